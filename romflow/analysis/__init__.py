@@ -1,0 +1,1 @@
+"""Measures of a reduced model's quality."""

@@ -1,0 +1,1 @@
+"""Parallel TSQR and proper orthogonal decomposition."""

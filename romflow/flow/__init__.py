@@ -1,0 +1,1 @@
+"""The flow equations on a submesh, as a System."""

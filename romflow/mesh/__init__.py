@@ -1,0 +1,1 @@
+"""Simplex meshes: files, geometry, ordering and subdomains."""

@@ -1,0 +1,29 @@
+"""The simplex mesh that every reader and generator returns."""
+
+from dataclasses import dataclass
+
+from romflow.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Triangles (d = 2) or tetrahedra (d = 3) with named boundaries.
+
+    Attributes:
+        points: (nodes, d) coordinates. Every node belongs to a cell.
+        cells: (cells, d + 1) node numbers, ordered so that each volume is positive.
+        faces: (faces, d) node numbers of the boundary faces, each once. The normal points out of the domain: it is
+            (b - a) x (c - a) for a triangle (a, b, c), and (b - a) turned clockwise for a segment (a, b).
+        face_markers: (faces,) the position of each face's marker in `markers`.
+        markers: the names of the boundaries.
+    """
+
+    points: Floats
+    cells: Ints
+    faces: Ints
+    face_markers: Ints
+    markers: tuple[str, ...]
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])

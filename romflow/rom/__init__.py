@@ -1,0 +1,1 @@
+"""Galerkin, LSPG and hyper-reduced models of any System."""

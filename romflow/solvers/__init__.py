@@ -1,0 +1,1 @@
+"""Newton-Krylov for the full model, and Newton and Gauss-Newton for the reduced ones."""

@@ -1,0 +1,1 @@
+"""Time integration: schemes as coefficient tables, and the one time loop."""

@@ -1,0 +1,1 @@
+"""HDF5 files that any number of ranks can read."""

@@ -1,0 +1,1 @@
+"""Case files, and the stages that the commands run."""
