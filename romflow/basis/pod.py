@@ -1,0 +1,214 @@
+"""Proper orthogonal decomposition of normalised snapshots whose rows are spread over the ranks."""
+
+import logging
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import scipy.linalg
+from mpi4py import MPI
+from scipy.linalg.blas import dnrm2, dtrmm
+from scipy.linalg.lapack import dtrtri
+
+from romflow.arrays import Floats
+from romflow.basis.messages import broadcast, combine
+from romflow.basis.reader import BLOCK_COPIES, Reader, Rows
+from romflow.basis.spectrum import Spectrum
+from romflow.basis.tsqr import PANEL, triangular_factor
+from romflow.errors import InputError
+
+__all__ = ["Pod", "Rows", "pod"]
+
+logger = logging.getLogger("romflow")
+
+# A snapshot shorter than this counts as zero: the reciprocal of its length times a singular value could overflow.
+_SHORTEST = 1e-280
+# The fewest rows that a budget must allow in a block.
+_FEWEST_ROWS = 32
+
+
+@dataclass(frozen=True)
+class Pod:
+    """A POD basis. All but `basis` is the same on all ranks."""
+
+    basis: Floats
+    """(local rows, modes) in C order. The columns are orthonormal over all ranks' rows."""
+    singular_values: Floats
+    """All that the back end computed, of the normalised snapshots, in descending order."""
+    energy: float
+    """The sum of the squared singular values of the modes, over that of all."""
+
+
+def pod(
+    snapshots: Rows,
+    comm: MPI.Intracomm,
+    *,
+    energy: float | None = None,
+    modes: int | None = None,
+    backend: Literal["tsqr", "slepc"] = "tsqr",
+    memory: int | None = None,
+) -> Pod:
+    """The leading left singular vectors of W = [w_1 / |w_1|, ..., w_n / |w_n|], with zero snapshots left out.
+
+    Give either the number of `modes`, or the `energy` in [0, 1]: the fewest modes are kept whose squared singular
+    values add up to that fraction of the total. No more than the numerical rank are kept (see `Spectrum.rank`).
+
+    The back end finds the singular values S and the right singular vectors V: "tsqr" from the triangular factor of
+    the snapshots, to a few eps sigma_1, and "slepc" with SLEPc. The modes are W V / S, orthonormalised once more.
+    A mode has a positive product with the first normalised snapshot for which the size of that product is near
+    its largest, so its sign depends on neither the partition nor the back end.
+
+    `memory` limits each rank's working storage, in bytes. Snapshots that fit are read once; others are read twice,
+    in blocks of rows. The basis is counted too, unless it cannot fit, which is logged as a warning.
+    """
+    _check_request(energy, modes, backend)
+    rows = _count_rows(snapshots, comm)
+    reader = Reader(snapshots, memory)
+    _check_budget(reader, rows, backend, comm)
+
+    decompose = _by_tsqr if backend == "tsqr" else _by_slepc
+    lengths, spectrum, right = decompose(reader, rows, comm, energy, modes)
+    size = right.shape[1]
+    if modes is not None and size < modes:
+        logger.warning("%d modes were asked for, but the snapshots have rank %d: keeping %d", modes, size, size)
+
+    weights = np.zeros((reader.columns, size))
+    weights[lengths > 0] = right * (_signs(right) / spectrum.values[:size]) / lengths[lengths > 0, None]
+    del right
+    basis = reader.times(weights, _reserve_for_basis(reader, size, comm), comm)
+    _orthonormalise(basis, comm)
+    return Pod(basis, spectrum.values, 1.0 - float(spectrum.lost()[size - 1]))
+
+
+def _by_tsqr(
+    reader: Reader, rows: int, comm: MPI.Intracomm, energy: float | None, modes: int | None
+) -> tuple[Floats, Spectrum, Floats]:
+    """The snapshots' lengths, their spectrum, and V (non-zero snapshots, modes), by LAPACK on the small factor."""
+    factor, lengths = _normalised(_small_factor(reader, rows, _factor_items(rows, reader.columns, "tsqr"), comm))
+    columns = factor.shape[1]
+    values = np.empty(min(factor.shape))
+    if comm.rank == 0:
+        values, transposed = _svd(factor)
+    spectrum = Spectrum(broadcast(values, comm), (rows, columns))
+    size = spectrum.size(energy, modes)
+    assert size is not None
+    right = transposed[:size].T.copy() if comm.rank == 0 else np.empty((columns, size))
+    return broadcast(lengths, comm), spectrum, broadcast(right, comm)
+
+
+def _by_slepc(
+    reader: Reader, rows: int, comm: MPI.Intracomm, energy: float | None, modes: int | None
+) -> tuple[Floats, Spectrum, Floats]:
+    """As `_by_tsqr`, by SLEPc: on the snapshots themselves if there is room, and otherwise on the small factor."""
+    raise InputError("the slepc back end is not available")
+
+
+def _small_factor(reader: Reader, rows: int, reserved: int, comm: MPI.Intracomm) -> Floats:
+    """F (min(rows, snapshots), snapshots) on all ranks, with the column lengths, S and V of the snapshots.
+
+    It is their triangular factor, or the snapshots themselves if they have no more rows than that.
+    """
+    if rows > reader.columns:
+        factor = triangular_factor(reader.blocks(reserved), reader.columns, comm)
+        reader.check(comm)
+        return factor
+    factor = np.zeros((rows, reader.columns), order="F")
+    first = comm.scan(reader.rows) - reader.rows
+    reader.copy_into(factor[first : first + reader.rows], reserved, comm)
+    return combine(factor, comm)
+
+
+def _normalised(matrix: Floats, comm: MPI.Intracomm = MPI.COMM_SELF) -> tuple[Floats, Floats]:
+    """The non-zero columns of `matrix`, whose rows are spread over `comm`, at unit length, and all their lengths."""
+    if not comm.allreduce(bool(np.isfinite(matrix).all()), MPI.LAND):
+        raise InputError("the snapshots hold values that are not finite")
+    local = np.array([dnrm2(column) if len(column) else 0.0 for column in matrix.T])
+    lengths = broadcast(np.hypot.reduce(comm.allgather(local)), comm)
+    lengths[lengths < _SHORTEST] = 0.0
+    kept = np.flatnonzero(lengths)
+    if len(kept) == 0:
+        raise InputError("all snapshots are zero, so they span no basis")
+    for target, source in enumerate(kept):
+        matrix[:, target] = matrix[:, source] / lengths[source]
+    return matrix[:, : len(kept)], lengths
+
+
+def _svd(factor: Floats) -> tuple[Floats, Floats]:
+    """S and the transpose of V, by divide and conquer, or by QR iteration in the rare case that it fails."""
+    try:
+        return scipy.linalg.svd(factor, full_matrices=False, check_finite=False)[1:]
+    except np.linalg.LinAlgError:
+        pass  # leave the handler first: its traceback holds the failed attempt's arrays
+    return scipy.linalg.svd(factor, full_matrices=False, check_finite=False, lapack_driver="gesvd")[1:]
+
+
+def _signs(right: Floats) -> Floats:
+    """For each column, the sign of its first entry whose size is at least pi / 4 of the largest.
+
+    The largest itself will not do: in symmetric or periodic data two of opposite sign tie, and rounding picks one.
+    """
+    sizes = np.abs(right)
+    first = np.argmax(sizes >= np.pi / 4 * sizes.max(axis=0), axis=0)
+    return np.sign(right[first, np.arange(right.shape[1])])
+
+
+def _orthonormalise(basis: Floats, comm: MPI.Intracomm) -> None:
+    """Replace `basis` by Q of its QR factorisation, which keeps the span of every set of leading columns.
+
+    Mode i of W V / S is off by about eps sigma_1 / sigma_i, which the rank keeps well below one. The columns are
+    thus well conditioned, and the Cholesky factor of their Gram matrix is R to rounding.
+    """
+    gram = combine(basis.T @ basis, comm)
+    lower = scipy.linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
+    inverse, _ = dtrtri(lower, lower=True, overwrite_c=True)
+    if len(basis):
+        dtrmm(1.0, inverse, basis.T, lower=True, overwrite_b=True)
+
+
+def _check_request(energy: float | None, modes: int | None, backend: str) -> None:
+    if (energy is None) == (modes is None):
+        raise InputError("the size of a POD basis takes either an energy or a number of modes")
+    if energy is not None and not 0.0 <= energy <= 1.0:
+        raise InputError(f"the POD energy must lie between 0 and 1, not {energy}")
+    if modes is not None and modes < 1:
+        raise InputError(f"a POD basis needs at least one mode, not {modes}")
+    if backend not in ("tsqr", "slepc"):
+        raise InputError(f"the POD back end must be 'tsqr' or 'slepc', not {backend!r}")
+
+
+def _count_rows(snapshots: Rows, comm: MPI.Intracomm) -> int:
+    """The number of rows on all ranks together."""
+    shapes = comm.allgather(tuple(snapshots.shape))
+    if any(len(shape) != 2 or shape[1:] != shapes[0][1:] for shape in shapes):
+        raise InputError(f"the snapshots must be a matrix with the same columns on all ranks, not of shapes {shapes}")
+    rows = sum(shape[0] for shape in shapes)
+    if rows == 0 or shapes[0][1] == 0:
+        raise InputError("there are no snapshots to make a basis from")
+    return rows
+
+
+def _factor_items(rows: int, columns: int, backend: str) -> int:
+    """The storage for the small factor and its decomposition: itself, a copy, U, V and three more as workspace."""
+    copies = 7
+    return (copies * min(rows, columns) + 4 * PANEL) * columns
+
+
+def _check_budget(reader: Reader, rows: int, backend: str, comm: MPI.Intracomm) -> None:
+    needed = _factor_items(rows, reader.columns, backend) + BLOCK_COPIES * _FEWEST_ROWS * reader.columns
+    budget = comm.allreduce(reader.budget, MPI.MIN)
+    if budget < needed:
+        raise InputError(
+            f"the POD of {reader.columns} snapshots needs at least {8 * needed} bytes ({8e-6 * needed:.1f} MB) "
+            f"of memory on each rank, but the budget is {8e-6 * budget:.1f} MB: raise it, or use fewer snapshots"
+        )
+
+
+def _reserve_for_basis(reader: Reader, size: int, comm: MPI.Intracomm) -> int:
+    """The storage that the last pass must leave free: for the weights, the Gram matrix and, if it fits, the basis."""
+    small = (reader.columns + size) * size
+    whole = small + reader.rows * size
+    fits = whole + BLOCK_COPIES * _FEWEST_ROWS * reader.columns <= reader.budget
+    largest = comm.allreduce(0 if fits else reader.rows * size, MPI.MAX)
+    if largest:
+        logger.warning("the basis takes %.1f MB on a rank, which comes on top of the memory budget", 8e-6 * largest)
+    return whole if fits else small

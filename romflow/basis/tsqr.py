@@ -1,0 +1,59 @@
+"""The triangular factor of a tall matrix whose rows are spread over the ranks."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from mpi4py import MPI
+from scipy.linalg.lapack import dtpqrt
+
+from romflow.arrays import Floats
+from romflow.basis.messages import broadcast, receive, send
+
+TILE_ROWS = 2048  # rows that are copied and reduced at a time, so that they stay in cache
+PANEL = 32  # Householder reflections that are applied together
+
+
+def triangular_factor(blocks: Iterable[Floats], columns: int, comm: MPI.Intracomm) -> Floats:
+    """R of A = Q R, (columns, columns), upper triangular with no negative diagonal entry, the same on all ranks.
+
+    A is all ranks' `blocks`, each (any number of rows, columns), stacked in any order; they are not modified, and
+    one is held at a time. Each rank reduces its blocks to a triangle by Householder reflections, and the triangles
+    are merged in pairs up a binary tree. R is exact for a matrix whose every column differs from A's by a few
+    roundings of that column's own length, however ill-conditioned A is. A zero column of A is a zero column of R.
+    If A holds a value that is not finite, so does R.
+    """
+    triangle = np.zeros((columns, columns), order="F")
+    for block in blocks:
+        append_rows(triangle, block)
+        del block  # or two blocks would be held while the next one is made
+    _merge_on_root(triangle, comm)
+    triangle *= np.where(triangle.diagonal() < 0, -1.0, 1.0)[:, None]
+    return broadcast(triangle, comm)
+
+
+def append_rows(triangle: Floats, rows: Floats) -> None:
+    """Overwrite the Fortran-ordered upper `triangle` (n, n) with R of the QR factorisation of [triangle; rows]."""
+    for start in range(0, len(rows), TILE_ROWS):
+        _eliminate(triangle, np.array(rows[start : start + TILE_ROWS], dtype=np.float64, order="F"))
+
+
+def _merge_on_root(triangle: Floats, comm: MPI.Intracomm) -> None:
+    """Leave on rank 0 the factor of all ranks' triangles, stacked."""
+    distance = 1
+    while distance < comm.size:
+        if comm.rank & distance:
+            send(triangle, comm.rank - distance, comm)
+            return
+        if comm.rank + distance < comm.size:
+            _eliminate(triangle, receive(np.empty_like(triangle), comm.rank + distance, comm), triangular=True)
+        distance *= 2
+
+
+def _eliminate(triangle: Floats, below: Floats, *, triangular: bool = False) -> None:
+    """Reflect `below` into `triangle`. Both are Fortran-ordered, and both are overwritten."""
+    columns = len(triangle)
+    if not np.isfinite(below).all():
+        triangle.fill(np.nan)  # a BLAS may skip a product with zero, and lose the value
+    elif columns:
+        panel = min(columns, PANEL if min(below.shape) >= 4 * PANEL else PANEL // 4)
+        dtpqrt(columns if triangular else 0, panel, triangle, below, overwrite_a=True, overwrite_b=True)
