@@ -8,13 +8,13 @@ import numpy as np
 import scipy.linalg
 from mpi4py import MPI
 from scipy.linalg.blas import dnrm2, dtrmm
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from romflow.arrays import Floats
 from romflow.basis.messages import broadcast, combine
 from romflow.basis.reader import BLOCK_COPIES, Reader, Rows
 from romflow.basis.spectrum import Spectrum
-from romflow.basis.tsqr import PANEL, triangular_factor
+from romflow.basis.tsqr import WIDEST_PANEL, triangular_factor
 from romflow.errors import InputError
 
 __all__ = ["Pod", "Rows", "pod"]
@@ -25,6 +25,12 @@ logger = logging.getLogger("romflow")
 _SHORTEST = 1e-280
 # The fewest rows that a budget must allow in a block.
 _FEWEST_ROWS = 32
+# Copies of the small factor that decomposing it takes. With LAPACK: itself, a copy, U, V, and workspace for three.
+_FACTOR_COPIES = {"tsqr": 7, "slepc": 16}
+# Copies of a rank's share of the snapshots that SLEPc takes to work on them directly; ScaLAPACK needs the most.
+_SLEPC_COPIES = 9
+# The entries that a rank's part of a PETSc matrix can index.
+_PETSC_ITEMS = 2**31
 
 
 @dataclass(frozen=True)
@@ -69,14 +75,14 @@ def pod(
     decompose = _by_tsqr if backend == "tsqr" else _by_slepc
     lengths, spectrum, right = decompose(reader, rows, comm, energy, modes)
     size = right.shape[1]
-    if modes is not None and size < modes:
-        logger.warning("%d modes were asked for, but the snapshots have rank %d: keeping %d", modes, size, size)
-
     weights = np.zeros((reader.columns, size))
     weights[lengths > 0] = right * (_signs(right) / spectrum.values[:size]) / lengths[lengths > 0, None]
     del right
-    basis = reader.times(weights, _reserve_for_basis(reader, size, comm), comm)
-    _orthonormalise(basis, comm)
+    basis = _orthonormalised(reader.times(weights, _reserve_for_basis(reader, size, comm), comm), comm)
+
+    size = basis.shape[1]
+    if modes is not None and size < modes:
+        logger.warning("%d modes were asked for, but the snapshots have rank %d: keeping %d", modes, size, size)
     return Pod(basis, spectrum.values, 1.0 - float(spectrum.lost()[size - 1]))
 
 
@@ -100,7 +106,20 @@ def _by_slepc(
     reader: Reader, rows: int, comm: MPI.Intracomm, energy: float | None, modes: int | None
 ) -> tuple[Floats, Spectrum, Floats]:
     """As `_by_tsqr`, by SLEPc: on the snapshots themselves if there is room, and otherwise on the small factor."""
-    raise InputError("the slepc back end is not available")
+    try:
+        from romflow.basis.slepc import decompose
+    except ImportError as error:
+        raise InputError(f"the slepc back end needs petsc4py and slepc4py ({error}): use the tsqr back end") from error
+
+    reserved = _factor_items(rows, reader.columns, "slepc")
+    share = max(reader.rows, -(-rows // comm.size)) * reader.columns
+    if comm.allreduce(share < _PETSC_ITEMS and reader.fits(reserved + _SLEPC_COPIES * share), MPI.LAND):
+        local = np.empty((reader.rows, reader.columns), order="F")
+        reader.copy_into(local, reserved, comm)
+    else:
+        local = np.array_split(_small_factor(reader, rows, reserved, comm), comm.size)[comm.rank]
+    local, lengths = _normalised(local, comm)
+    return lengths, *decompose(local, rows, comm, energy, modes)
 
 
 def _small_factor(reader: Reader, rows: int, reserved: int, comm: MPI.Intracomm) -> Floats:
@@ -152,17 +171,27 @@ def _signs(right: Floats) -> Floats:
     return np.sign(right[first, np.arange(right.shape[1])])
 
 
-def _orthonormalise(basis: Floats, comm: MPI.Intracomm) -> None:
-    """Replace `basis` by Q of its QR factorisation, which keeps the span of every set of leading columns.
+def _orthonormalised(basis: Floats, comm: MPI.Intracomm) -> Floats:
+    """Q of `basis` = W V / S = Q R, in its place, which keeps the span of every set of leading columns.
 
-    Mode i of W V / S is off by about eps sigma_1 / sigma_i, which the rank keeps well below one. The columns are
-    thus well conditioned, and the Cholesky factor of their Gram matrix is R to rounding.
+    Mode i is off by about eps sigma_1 / sigma_i, which the rank keeps small. The columns are thus well conditioned,
+    and the Cholesky factor of their Gram matrix is R to rounding; if it was far from the identity, a second pass
+    follows. R's diagonal is one in exact arithmetic. Where it is below one half, the singular value was rounding
+    error that the snapshots do not bear out, and the basis ends before that mode.
     """
-    gram = combine(basis.T @ basis, comm)
-    lower = scipy.linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
-    inverse, _ = dtrtri(lower, lower=True, overwrite_c=True)
-    if len(basis):
-        dtrmm(1.0, inverse, basis.T, lower=True, overwrite_b=True)
+    for _ in range(2):
+        gram = combine(basis.T @ basis, comm)
+        squared_distance = np.vdot(gram, gram) - 2 * gram.trace() + len(gram)  # from the identity
+        lower, failed_at = dpotrf(gram.T, lower=True, overwrite_a=True)
+        pivots = lower.diagonal()[: failed_at - 1 if failed_at else None]
+        size, close = comm.bcast((int(np.cumprod(pivots > 0.5).sum()), squared_distance < 0.25))
+        if size < len(lower):
+            return _orthonormalised(np.ascontiguousarray(basis[:, :size]), comm)
+        if len(basis):
+            dtrmm(1.0, dtrtri(lower, lower=True, overwrite_c=True)[0], basis.T, lower=True, overwrite_b=True)
+        if close:
+            break
+    return basis
 
 
 def _check_request(energy: float | None, modes: int | None, backend: str) -> None:
@@ -172,7 +201,7 @@ def _check_request(energy: float | None, modes: int | None, backend: str) -> Non
         raise InputError(f"the POD energy must lie between 0 and 1, not {energy}")
     if modes is not None and modes < 1:
         raise InputError(f"a POD basis needs at least one mode, not {modes}")
-    if backend not in ("tsqr", "slepc"):
+    if backend not in _FACTOR_COPIES:
         raise InputError(f"the POD back end must be 'tsqr' or 'slepc', not {backend!r}")
 
 
@@ -188,9 +217,8 @@ def _count_rows(snapshots: Rows, comm: MPI.Intracomm) -> int:
 
 
 def _factor_items(rows: int, columns: int, backend: str) -> int:
-    """The storage for the small factor and its decomposition: itself, a copy, U, V and three more as workspace."""
-    copies = 7
-    return (copies * min(rows, columns) + 4 * PANEL) * columns
+    """The storage for the small factor and its decomposition."""
+    return (_FACTOR_COPIES[backend] * min(rows, columns) + 2 * WIDEST_PANEL) * columns
 
 
 def _check_budget(reader: Reader, rows: int, backend: str, comm: MPI.Intracomm) -> None:
@@ -199,7 +227,7 @@ def _check_budget(reader: Reader, rows: int, backend: str, comm: MPI.Intracomm) 
     if budget < needed:
         raise InputError(
             f"the POD of {reader.columns} snapshots needs at least {8 * needed} bytes ({8e-6 * needed:.1f} MB) "
-            f"of memory on each rank, but the budget is {8e-6 * budget:.1f} MB: raise it, or use fewer snapshots"
+            f"of memory on each rank, but the budget is {8 * budget} bytes: raise it, or use fewer snapshots"
         )
 
 

@@ -9,8 +9,10 @@ from scipy.linalg.lapack import dtpqrt
 from romflow.arrays import Floats
 from romflow.basis.messages import broadcast, receive, send
 
-TILE_ROWS = 2048  # rows that are copied and reduced at a time, so that they stay in cache
-PANEL = 32  # Householder reflections that are applied together
+# Rows that are copied and reduced at a time. At a power of two the columns would compete for the same cache sets.
+TILE_ROWS = 2000
+# The most Householder reflections that are applied together. Smaller matrices are faster with fewer.
+WIDEST_PANEL = 64
 
 
 def triangular_factor(blocks: Iterable[Floats], columns: int, comm: MPI.Intracomm) -> Floats:
@@ -55,5 +57,6 @@ def _eliminate(triangle: Floats, below: Floats, *, triangular: bool = False) -> 
     if not np.isfinite(below).all():
         triangle.fill(np.nan)  # a BLAS may skip a product with zero, and lose the value
     elif columns:
-        panel = min(columns, PANEL if min(below.shape) >= 4 * PANEL else PANEL // 4)
+        extent = min(below.shape)
+        panel = min(columns, 8 if extent < 128 else 32 if extent < 1200 else WIDEST_PANEL)
         dtpqrt(columns if triangular else 0, panel, triangle, below, overwrite_a=True, overwrite_b=True)

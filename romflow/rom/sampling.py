@@ -68,7 +68,8 @@ def greedy_sample(
     rounds = _schedule(vectors, count - len(chosen))
     window = max(1, _SWEEP_COLUMNS // rounds[0].stop)
     fit = _Fit(np.zeros((vectors, vectors), order="F"), np.empty((0, vectors))) if comm.rank == 0 else None
-    added, candidates = chosen, chosen[:0]
+    added = chosen
+    candidates: Ints = chosen[:0]
     while rounds:
         coming = rounds[:window]
         added_rows = _rows_on_root(residual_basis, nodes, added, comm)
