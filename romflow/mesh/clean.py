@@ -37,7 +37,7 @@ def clean_mesh(points: Floats, cells: Ints, boundaries: Mapping[str, Ints]) -> M
         boundaries: each marker's (b, d) faces, in either orientation.
     """
     points, cells = np.asarray(points, np.float64), np.asarray(cells, np.int64)
-    marked = {name: np.asarray(faces, np.int64) for name, faces in boundaries.items()}
+    marked: dict[str, Ints] = {name: np.asarray(faces, np.int64) for name, faces in boundaries.items()}
     _check_shapes(points, cells, marked)
     used = check_nodes(points, [cells], marked.values())
     _refuse_flat_cells(points, cells)

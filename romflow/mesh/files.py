@@ -1,0 +1,92 @@
+"""Read and write mesh files, in the format that the suffix names."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from romflow.errors import InputError
+from romflow.mesh.formats.gmsh import read_gmsh, write_gmsh
+from romflow.mesh.formats.raw import RawMesh
+from romflow.mesh.formats.simplify import simplify
+from romflow.mesh.formats.su2 import read_su2, write_su2
+from romflow.mesh.formats.ugrid import find_mapbc, read_mapbc, read_ugrid
+from romflow.mesh.mesh import Mesh
+from romflow.store.files import draft_of, publish
+
+_WRITERS = {".msh": write_gmsh, ".su2": write_su2}
+_COMPRESSED = (b"\x1f\x8b", b"PK\3\4", b"BZh", b"\xfd7zXZ")
+
+
+def read_mesh(path: str | os.PathLike[str]) -> Mesh:
+    """Read a Gmsh (.msh), SU2 (.su2) or UGRID (.ugrid) file, split it into simplices and clean it."""
+    path = Path(path)
+    with _naming(path):
+        return simplify(_read_raw(path))
+
+
+def companion_files(path: str | os.PathLike[str]) -> list[Path]:
+    """The other files that `read_mesh` reads with this one: a UGRID file's .mapbc, if it has one."""
+    path = Path(path)
+    mapbc = find_mapbc(path) if path.suffix.lower() == ".ugrid" else None
+    return [mapbc] if mapbc else []
+
+
+def write_mesh(mesh: Mesh, path: str | os.PathLike[str]) -> None:
+    """Write a Gmsh (.msh) or SU2 (.su2) file that gives the same mesh back. It appears whole or not at all."""
+    path = Path(path)
+    with _naming(path):
+        writer = _WRITERS.get(path.suffix.lower())
+        if writer is None:
+            raise InputError("the suffix names no format that can be written: use .msh (Gmsh) or .su2")
+        for name in mesh.markers:
+            if not name or name != name.strip() or not name.isprintable():
+                raise InputError(f"the marker name {name!r} must be printable, with no blank at either end")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft_of(path).open("w", encoding="utf-8", newline="\n") as draft:
+                draft.writelines(writer(mesh))
+            publish(path)
+        finally:
+            with suppress(OSError):
+                draft_of(path).unlink()
+
+
+def _read_raw(path: Path) -> RawMesh:
+    match path.suffix.lower():
+        case ".msh":
+            return read_gmsh(_content(path))
+        case ".su2":
+            return read_su2(_content(path))
+        case ".ugrid":
+            names = None
+            for mapbc in companion_files(path):
+                with _naming(mapbc):
+                    names = read_mapbc(_content(mapbc))
+            return read_ugrid(_content(path), path.stem, names)
+    raise InputError("the suffix names no format that can be read: use an unpacked .msh (Gmsh), .su2 or .ugrid file")
+
+
+def _content(path: Path) -> bytes:
+    data = path.read_bytes()
+    if not data:
+        raise InputError("the file is empty")
+    if data.startswith(b"version https://git-lfs"):
+        raise InputError("the file is only a Git LFS pointer: fetch its content with `git lfs pull`")
+    # A binary UGRID file begins with a count, whose bytes may be anything.
+    if data.startswith(_COMPRESSED) and path.suffix.lower() != ".ugrid":
+        raise InputError("the file is compressed: unpack it first")
+    return data
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Put the file's name before a refusal, and make a refusal of what the system denies."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: {(error.strerror or str(error)).lower()}") from None
+    except MemoryError:
+        raise InputError(f"{path}: the mesh does not fit in this process's memory") from None
