@@ -1,4 +1,4 @@
-"""Names for the array types in signatures."""
+"""Names for the array types in signatures, and a few operations that NumPy lacks."""
 
 from typing import Any, TypeAlias
 
@@ -7,3 +7,26 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
+
+_CACHE_LINE = 64
+
+
+def positions(table: Ints, wanted: Ints) -> Ints:
+    """Where each of `wanted` stands in `table`, which must hold them all, each once, in any order."""
+    order = np.argsort(table)
+    return order[np.searchsorted(table, wanted, sorter=order)]
+
+
+def sum_by(index: Ints, values: Floats, length: int) -> Floats:
+    """Add up the rows of `values` that share an `index`. Indices from `length` on are left out."""
+    columns = values.reshape(len(index), int(np.prod(values.shape[1:]))).T
+    sums = [np.bincount(index, column, length)[:length] for column in columns]
+    return np.stack(sums, axis=1).astype(np.float64).reshape(length, *values.shape[1:])
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
+    """`np.zeros`, starting on a cache line."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,38 @@
+"""Viscous terms by linear Galerkin elements, as a formula for a `Loop` over cells."""
+
+from romflow.physics import spalart_allmaras
+from romflow.physics.equations import Constants, Equations
+from romflow.physics.gas import viscosity
+from romflow.physics.viscous import conductivity, stress
+from romflow.simd.functions import Number, Vector, vector
+
+
+def viscous_cell(
+    equations: Equations, constants: Constants, primitive: Vector, shape_gradients: Vector, volume: Number
+) -> list[Vector]:
+    """Each corner receives -volume * flux . grad phi, with the flux formed from the cell's gradients and means.
+
+    `shape_gradients` are those of all corners but the first, whose own is minus their sum.
+    """
+    corners = len(primitive)
+    mean = sum(primitive) * (1.0 / corners)
+    gradient = shape_gradients.T @ (primitive[1:] - primitive[0])
+    temperature = equations.unknowns
+    molecular = viscosity(equations, constants, mean[temperature])
+    eddy = mean[-1] if equations.turbulent else 0.0
+
+    tau = stress((molecular + eddy) * -volume, gradient[:, equations.velocity])
+    energy_flux = tau @ mean[equations.velocity] + gradient[:, temperature] * (conductivity(molecular, eddy) * -volume)
+    fluxes = [*tau, energy_flux]
+    if equations.turbulent:
+        nu_gradient = gradient[:, equations.gas]
+        diffusivity = spalart_allmaras.diffusivity(mean[0] * mean[equations.gas], molecular)
+        fluxes.append(nu_gradient * (diffusivity * -volume))
+
+    others = [vector([0.0, *(flux @ shape for flux in fluxes)]) for shape in shape_gradients]
+    results = [-sum(others), *others]
+    if equations.turbulent:
+        source = spalart_allmaras.gradient_source(mean[0], diffusivity, gradient[:, 0], nu_gradient)
+        for result in results:
+            result[-1] = result[-1] + source * (volume * (1.0 / corners))
+    return results

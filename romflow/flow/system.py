@@ -1,0 +1,164 @@
+"""The semi-discrete flow equations on a submesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import bsr_matrix
+
+from romflow.arrays import Floats, Ints, aligned_zeros
+from romflow.flow.boundaries import mirror_normals, no_slip_patch
+from romflow.flow.first_order import FirstOrderJacobian
+from romflow.flow.loops import build_loops, field_shapes, first_order_loop
+from romflow.flow.settings import Problem
+from romflow.mesh.simplex import format_point
+from romflow.mesh.submesh import Submesh
+from romflow.physics.gas import pressure, sound_speed, total_energy
+from romflow.simd.loop import Loop
+from romflow.system import System
+
+# nu_tilde over the molecular viscosity in a typical boundary layer.
+_TURBULENCE_SCALE = 1000.0
+# One Newton update may lower the density or the pressure by at most this fraction.
+_LARGEST_FALL = 0.5
+# The directions of one pass fill this many bytes for each unknown.
+_PANEL_BYTES = 64
+
+Fields = dict[str, Floats]
+
+
+class FlowSystem(System):
+    """f = net flux into each row's dual cell over its volume, plus sources."""
+
+    def __init__(self, problem: Problem, submesh: Submesh) -> None:
+        self.problem, self.submesh = problem, submesh
+        self.nodes, self.rows = submesh.nodes, submesh.rows
+        self._equations = equations = problem.equations
+        speed = max(1.0, sound_speed(problem.free_stream))
+        scales = [1.0, *[speed] * equations.dimension, total_energy(problem.free_stream)]
+        self.scales = np.array([*scales, _TURBULENCE_SCALE * problem.constants.viscosity][: equations.unknowns])
+        self._loops = build_loops(problem, submesh)
+        self._values = self._fields()
+        self._values["state"].fill(np.nan)
+
+    def _fields(self, *directions: int, dtype: Any = np.float64) -> Fields:
+        """Room for every stage's result. The last row of the net flux is the loops' spare one."""
+        lengths = {"gradient": len(self._loops.gradients.starts) - 1, "net": self.rows + 1}
+        return {
+            name: aligned_zeros((lengths.get(name, len(self.nodes)), *shape, *directions), dtype)
+            for name, shape in field_shapes(self._equations).items()
+        }
+
+    @cached_property
+    def _tangents(self) -> Fields:
+        return self._fields()
+
+    def _sweep(self, fields: Fields, out: Floats) -> Floats:
+        """Run all stages on `fields`: the values, or else tangents at the current values."""
+
+        def run(loop: Loop, target: Floats) -> None:
+            if fields is self._values:
+                loop.evaluate(fields, target)
+            else:
+                loop.differentiate(self._values, fields, target)
+
+        loops = self._loops
+        run(loops.primitives, fields["primitive"])
+        loops.gradients.apply(fields["primitive"], fields["gradient"])
+        fields["net"].fill(0.0)
+        run(loops.convection, fields["net"])
+        for loop in loops.compact:
+            run(loop, fields["net"])
+        for loop in loops.rates:
+            run(loop, out)
+        return out
+
+    def rhs(self, state: Floats, time: float) -> Floats:
+        np.copyto(self._values["state"], state)
+        rates = self._sweep(self._values, np.empty((self.rows, self.variables)))
+        primitive = self._values["primitive"]
+        if not all(primitive[:, k].min(initial=1.0) > 0.0 for k in (0, self._equations.pressure)):
+            rates.fill(np.nan)
+        return rates
+
+    def _linearise(self, state: Floats, time: float) -> None:
+        if not np.array_equal(state, self._values["state"]):
+            self.rhs(state, time)
+
+    def jacobian_action(self, state: Floats, time: float, vectors: Floats) -> Floats:
+        if vectors.shape[2] != 1:
+            return self.jacobian_on(vectors)(state, time)
+        self._linearise(state, time)
+        fields = {**self._tangents, "state": np.ascontiguousarray(vectors[:, :, 0], dtype=np.float64)}
+        return self._sweep(fields, np.empty((self.rows, self.variables)))[:, :, None]
+
+    def jacobian_on(self, vectors: Floats) -> Callable[[Floats, float], Floats]:
+        """The vectors are laid out once in panels. Those of float32 are multiplied in that precision, twice as fast."""
+        count, lanes = vectors.shape[2], _PANEL_BYTES // vectors.itemsize
+        fields = self._fields(lanes, dtype=vectors.dtype)
+        panels = aligned_zeros((-(-count // lanes), *fields.pop("state").shape), vectors.dtype)
+        columns = [slice(start, min(start + lanes, count)) for start in range(0, count, lanes)]
+        for panel, chosen in zip(panels, columns, strict=True):
+            panel[:, :, : chosen.stop - chosen.start] = vectors[:, :, chosen]
+        part = aligned_zeros((self.rows, self.variables, lanes), vectors.dtype)
+
+        def product(state: Floats, time: float) -> Floats:
+            self._linearise(state, time)
+            result = np.empty((self.rows, self.variables, count), part.dtype)
+            for panel, chosen in zip(panels, columns, strict=True):
+                self._sweep({**fields, "state": panel}, part)
+                result[:, :, chosen] = part[:, :, : chosen.stop - chosen.start]
+            return result
+
+        return product
+
+    @cached_property
+    def _first_order(self) -> FirstOrderJacobian:
+        edges = first_order_loop(self.problem, self._loops.convection)
+        return FirstOrderJacobian(self._loops, edges, self.rows, len(self.nodes))
+
+    def approximate_jacobian(self, state: Floats, time: float) -> bsr_matrix:
+        self._linearise(state, time)
+        return self._first_order.assemble(self._values, self._tangents)
+
+    def restrict(self, rows: Ints) -> FlowSystem:
+        return FlowSystem(self.problem, self.submesh.extract(rows))
+
+    def free_stream_state(self) -> Floats:
+        """(rows, variables): the free stream, changed only to meet the no-slip walls and the symmetry planes."""
+        problem, velocity = self.problem, self._equations.velocity
+        gas = np.tile(problem.free_stream, (self.rows, 1))
+        mirrors = mirror_normals(problem, self.submesh)
+        gas[:, velocity] -= mirrors * (mirrors @ problem.free_stream[velocity])[:, None]
+        wall = no_slip_patch(problem, self.submesh)
+        gas[wall.nodes, velocity] = 0.0
+        gas[wall.nodes, 0] = problem.pressure / np.where(wall.values > 0.0, wall.values, problem.pressure)
+        turbulence = np.full(self.rows, problem.nu_tilde)
+        turbulence[wall.nodes] = 0.0
+        state = np.column_stack([gas[:, 0], gas[:, :1] * gas[:, velocity], total_energy(gas.T), turbulence])
+        return np.ascontiguousarray(state[:, : self.variables])
+
+    def _density_and_pressure(self, state: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.stack([state[:, 0], pressure(state[:, : self._equations.gas].T)], axis=1)
+
+    def safe_fraction(self, state: Floats, update: Floats) -> float:
+        """Pressure is concave in the state, so a part of the update lowers it by no more than that part of its fall."""
+        before = self._density_and_pressure(state)
+        fraction = _LARGEST_FALL / max(_LARGEST_FALL, (-update[:, 0] / state[:, 0]).max(initial=0.0))
+        fall = (1.0 - self._density_and_pressure(state + fraction * update)[:, 1] / before[:, 1]).max(initial=0.0)
+        return float(fraction * _LARGEST_FALL / max(_LARGEST_FALL, fall))
+
+    def defect(self, state: Floats) -> str | None:
+        values = self._density_and_pressure(state)
+        if len(state) == 0 or not np.isfinite(state).all() or values.min() > 0.0:
+            return super().defect(state)
+        empty = values[:, 0].min() <= 0.0
+        quantity = "density and pressure" if empty else "pressure"
+        return f"negative {quantity} at {self.place(int(values[:, 0 if empty else 1].argmin()))}"
+
+    def place(self, node: int) -> str:
+        return format_point(self.submesh.mesh.points[node])

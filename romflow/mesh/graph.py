@@ -1,0 +1,48 @@
+"""The graph of a mesh's edges, and what follows from it alone: the order of the nodes, and their partition."""
+
+from itertools import combinations
+
+import numpy as np
+import pymetis
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from romflow.arrays import Ints
+from romflow.mesh.mesh import Mesh
+
+
+def corner_pairs(cells: Ints) -> Ints:
+    """(pairs, 2): the corners at the ends of each edge of a cell."""
+    return np.array(list(combinations(range(cells.shape[1]), 2)))
+
+
+def edges_of(cells: Ints) -> tuple[Ints, Ints]:
+    """The edges (i < j) in ascending order, and (cells, pairs) the edge of each of `corner_pairs`."""
+    ends = cells[:, corner_pairs(cells)].astype(np.int64)
+    keys = np.minimum(ends[..., 0], ends[..., 1]) << 32 | np.maximum(ends[..., 0], ends[..., 1])
+    unique, inverse = np.unique(keys.ravel(), return_inverse=True)
+    return np.stack([unique >> 32, unique & 0xFFFFFFFF], axis=1).astype(np.int32), inverse.reshape(keys.shape)
+
+
+def adjacency(mesh: Mesh) -> csr_matrix:
+    """The symmetric pattern of the edges."""
+    edges, nodes = edges_of(mesh.cells)[0], len(mesh.points)
+    upper = csr_matrix((np.ones(len(edges), np.int8), tuple(edges.T)), shape=(nodes, nodes))
+    return upper + upper.T
+
+
+def reorder(mesh: Mesh) -> Mesh:
+    """Number the nodes by reverse Cuthill-McKee, which suits both the cache and ILU, and let the cells follow them."""
+    order = reverse_cuthill_mckee(adjacency(mesh), symmetric_mode=True)
+    number = np.argsort(order).astype(np.int32)
+    cells, faces = number[mesh.cells], number[mesh.faces]
+    cell_order, face_order = (np.lexsort(np.sort(table).T[::-1]) for table in (cells, faces))
+    return Mesh(mesh.points[order], cells[cell_order], faces[face_order], mesh.face_markers[face_order], mesh.markers)
+
+
+def partition(mesh: Mesh, parts: int) -> Ints:
+    """(nodes,) the part of each node: equal parts with few edges between them, by METIS."""
+    if parts == 1 or len(mesh.points) < 8 * parts:
+        return np.arange(len(mesh.points)) * parts // len(mesh.points)
+    graph = adjacency(mesh)
+    return np.asarray(pymetis.part_graph(parts, pymetis.CSRAdjacency(graph.indptr, graph.indices)).vertex_part)

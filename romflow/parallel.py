@@ -1,0 +1,101 @@
+"""Collective operations. Every rank of the communicator must call each of them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from romflow.arrays import Floats, Ints
+from romflow.errors import InputError, RomflowError
+
+T = TypeVar("T")
+Comm = MPI.Intracomm
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Raise on all ranks the first user's error or file error that any rank meets in the block.
+
+    The block itself must not communicate, since a rank may leave it early.
+    """
+    error: RomflowError | None = None
+    try:
+        yield
+    except RomflowError as caught:
+        error = caught
+    except OSError as caught:
+        place = f"{caught.filename}: {caught.strerror}" if caught.filename else str(caught)
+        error = InputError(f"cannot read or write {place}")
+    for first in comm.allgather(error):
+        if first is not None:
+            raise first
+
+
+def on_root(comm: Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0 alone, and give its result, or its error, to all."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def deal(comm: Comm, share: Callable[[int], T]) -> T:
+    """Rank 0 computes `share(rank)` for one rank after another and sends it there, in messages of any size."""
+    large = pkl5.Intracomm(comm)
+    if comm.rank != 0:
+        return large.recv(source=0)
+    for rank in range(1, comm.size):
+        large.send(share(rank), dest=rank)
+    return share(0)
+
+
+def collect(comm: Comm, share: Any) -> Iterator[Any]:
+    """On rank 0, every rank's `share` in turn, so that one is held at a time. Elsewhere nothing. Exhaust it."""
+    large = pkl5.Intracomm(comm)
+    if comm.rank != 0:
+        large.send(share, dest=0)
+        return
+    yield share
+    for rank in range(1, comm.size):
+        yield large.recv(source=rank)
+
+
+def total(comm: Comm, local: Floats) -> Floats:
+    """The sum of an array over all ranks."""
+    if comm.size == 1:
+        return local
+    local = np.ascontiguousarray(local)
+    result = np.empty_like(local)
+    comm.Allreduce(local, result)
+    return result
+
+
+def norm(comm: Comm, local: Floats) -> float:
+    """The Euclidean norm of a vector that is spread over the ranks."""
+    return float(np.sqrt(total(comm, np.array([np.vdot(local, local)]))[0]))
+
+
+def even_share(comm: Comm, count: int) -> range:
+    """This rank's part of `range(count)`."""
+    return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+class RowGatherer:
+    """Brings one distributed vector at a time to rank 0, in the order of the global node numbers."""
+
+    def __init__(self, comm: Comm, nodes: Ints) -> None:
+        self._comm = comm
+        parts = list(collect(comm, nodes))
+        self._counts = np.array([len(part) for part in parts])
+        self._order = np.argsort(np.concatenate(parts)) if parts else None
+
+    def __call__(self, rows: Floats) -> Floats:
+        """All nodes' `rows` on rank 0; no rows elsewhere."""
+        if self._order is None:
+            self._comm.Gatherv(np.ascontiguousarray(rows), None)
+            return rows[:0]
+        whole = np.empty((len(self._order), rows.shape[1]))
+        self._comm.Gatherv(np.ascontiguousarray(rows), (whole, self._counts * rows.shape[1]))
+        return whole.take(self._order, axis=0)

@@ -1,0 +1,41 @@
+"""A calorically perfect gas."""
+
+from romflow.physics.equations import Constants, Equations
+from romflow.simd.functions import Number, Vector, sqrt, vector
+
+GAMMA = 1.4
+#: The specific heat at constant pressure, for a temperature that is pressure over density.
+HEAT_CAPACITY = GAMMA / (GAMMA - 1.0)
+SUTHERLAND_KELVIN = 110.4
+
+
+def pressure(state: Vector) -> Number:
+    """From (density, momentum, total energy). The components may also be arrays over nodes."""
+    return (GAMMA - 1.0) * (state[-1] - 0.5 * sum(state[1:-1] * state[1:-1]) * (1.0 / state[0]))
+
+
+def total_energy(gas: Vector) -> Number:
+    """Per unit volume, from (density, velocity, pressure). The components may also be arrays over nodes."""
+    return gas[-1] * (1.0 / (GAMMA - 1.0)) + 0.5 * gas[0] * sum(gas[1:-1] * gas[1:-1])
+
+
+def gas_state(state: Vector) -> Vector:
+    """(density, velocity, pressure) from (density, momentum, total energy)."""
+    return vector([state[0], *(state[1:-1] * (1.0 / state[0])), pressure(state)])
+
+
+def sound_speed(gas: Vector) -> Number:
+    return sqrt(GAMMA * gas[-1] / gas[0])
+
+
+def stagnation_ratio(mach_squared: Number) -> Number:
+    """Total over static temperature. The pressures' ratio is this to the power `HEAT_CAPACITY`."""
+    return 1.0 + 0.5 * (GAMMA - 1.0) * mach_squared
+
+
+def viscosity(equations: Equations, constants: Constants, temperature: Number) -> Number:
+    """The molecular viscosity: constant, or by Sutherland's law mu ~ T^1.5 / (T + S)."""
+    if not equations.sutherland:
+        return constants.viscosity
+    ratio = temperature * (1.0 / constants.temperature)
+    return constants.viscosity * (1.0 + constants.sutherland) * ratio * sqrt(ratio) / (ratio + constants.sutherland)

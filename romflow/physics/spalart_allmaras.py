@@ -1,0 +1,71 @@
+"""The Spalart-Allmaras model in conservative form, with its negative branch and without the trip and ft2 terms.
+
+d(rho n)/dt + div(rho u n) = rho (P - D) + div(diffusivity grad n) + gradient_source, where n is nu_tilde.
+"""
+
+from romflow.simd.functions import Number, Vector, maximum, minimum, power, sqrt, where
+
+KAPPA = 0.41
+SIGMA = 2.0 / 3.0
+CB1, CB2 = 0.1355, 0.622
+CW1, CW2, CW3 = CB1 / KAPPA**2 + (1.0 + CB2) / SIGMA, 0.3, 2.0
+CV1, CV2, CV3 = 7.1, 0.7, 0.9
+CT3, CN1 = 1.2, 16.0
+#: nu_tilde over the molecular viscosity in the free stream.
+FREE_STREAM_RATIO = 3.0
+#: Detached-eddy simulation caps the wall distance at this many cell sizes.
+DES_CONSTANT = 0.65
+# Keeps the magnitude of the vorticity differentiable at zero.
+_VORTICITY_FLOOR = 1e-10
+
+
+def _cube(x: Number) -> Number:
+    return x * x * x
+
+
+def _fv1(chi: Number) -> Number:
+    return _cube(chi) / (_cube(chi) + CV1**3)
+
+
+def eddy_viscosity(density_nu_tilde: Number, viscosity: Number) -> Number:
+    """mu_t = rho nu_tilde fv1, and zero where nu_tilde is negative."""
+    positive = maximum(density_nu_tilde, 0.0)
+    return positive * _fv1(positive * (1.0 / viscosity))
+
+
+def diffusivity(density_nu_tilde: Number, viscosity: Number) -> Number:
+    """(mu + rho nu_tilde fn) / sigma, where fn keeps it positive on the negative branch."""
+    chi_cubed = _cube(minimum(density_nu_tilde, 0.0) * (1.0 / viscosity))
+    return (viscosity + density_nu_tilde * ((CN1 + chi_cubed) / (CN1 - chi_cubed))) * (1.0 / SIGMA)
+
+
+def gradient_source(density: Number, diffusivity: Number, density_gradient: Vector, gradient: Vector) -> Number:
+    """cb2 / sigma rho |grad n|^2 - diffusivity / rho grad rho . grad n."""
+    return (CB2 / SIGMA) * density * (gradient @ gradient) - diffusivity / density * (density_gradient @ gradient)
+
+
+def vorticity(velocity_gradient: Vector) -> Number:
+    """|curl u|."""
+    parts = [velocity_gradient[i, j] - velocity_gradient[j, i] for i in range(len(velocity_gradient)) for j in range(i)]
+    return sqrt(sum(part * part for part in parts) + _VORTICITY_FLOOR**2)
+
+
+def source(nu_tilde: Number, nu: Number, vorticity: Number, distance: Number) -> Number:
+    """Production minus destruction, per unit mass. `nu` is the molecular kinematic viscosity."""
+    chi = nu_tilde / nu
+    inverse_square = 1.0 / (distance * distance)
+    rate = nu_tilde * (inverse_square * (1.0 / KAPPA**2))
+    addition = rate * (1.0 - chi / (1.0 + chi * _fv1(chi)))
+    # Where the addition is strongly negative it is bent off, so that the modified vorticity stays positive.
+    bent = vorticity * (CV2**2 * vorticity + CV3 * addition) / ((CV3 - 2.0 * CV2) * vorticity - addition)
+    modified = vorticity + where(addition > -CV2 * vorticity, addition, bent)
+    # The model caps r at 10, but fw is constant to rounding from 4 on, and this keeps g^6 within single precision.
+    r = minimum(rate / modified, 4.0)
+    g = r + CW2 * (_cube(r * r) - r)
+    fw = g * power((1.0 + CW3**6) / (_cube(g * g) + CW3**6), 1.0 / 6.0)
+    destruction = (CW1 * inverse_square) * nu_tilde * nu_tilde
+    return where(
+        nu_tilde > 0.0,
+        CB1 * modified * nu_tilde - fw * destruction,
+        CB1 * (1.0 - CT3) * vorticity * nu_tilde + destruction,
+    )

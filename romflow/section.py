@@ -1,0 +1,33 @@
+"""The base of every table in a case file."""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+T = TypeVar("T")
+
+
+def _plain_word(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _no_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+#: One of a few words, in any case, with either hyphens or underscores.
+Word = Annotated[T, BeforeValidator(_plain_word)]
+Real = Annotated[float, BeforeValidator(_no_truth_value)]
+Positive = Annotated[Real, Field(gt=0)]
+Fraction = Annotated[Real, Field(gt=0, lt=1)]
+Whole = Annotated[int, BeforeValidator(_no_truth_value), Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Point = Annotated[tuple[Real, ...], Field(min_length=2, max_length=3)]
+
+
+class Section(BaseModel):
+    """Unknown keys and numbers that are not finite are refused. A field's docstring is its entry in the manual."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)

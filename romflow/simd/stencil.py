@@ -1,0 +1,63 @@
+"""A sparse difference operator applied to many columns at once."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+
+from romflow.arrays import Floats, Ints
+from romflow.simd.kernels import sweep
+from romflow.simd.memory import INDEX, advance, load, load_index, store
+
+# Three sums of this many bytes still fit in the vector registers.
+_CHUNK_BYTES = 128
+
+
+class Stencil(NamedTuple):
+    """out[i, d] = sum over the neighbours j of i of weights[ij, d] (field[j] - field[i]), in compressed rows.
+
+    It is linear, so the same operator serves values and tangents.
+    """
+
+    starts: Ints  #: (rows + 1,) int32
+    neighbours: Ints  #: (entries,) int32
+    weights: Floats  #: (entries, d)
+
+    def apply(self, field: Floats, out: Floats) -> None:
+        """Differentiate the first `columns` of `field` (nodes, fields, ...) into `out` (>= rows, d, columns, ...)."""
+        stride, columns = math.prod(field.shape[1:]), math.prod(out.shape[2:])
+        _kernel(self.weights.shape[1], stride, columns, out.dtype.char)(
+            len(self.starts) - 1, self.starts, self.neighbours, self.weights, field.ravel(), out.ravel()
+        )
+
+
+@functools.cache
+def _kernel(directions: int, stride: int, columns: int, precision: str) -> Callable[..., None]:
+    most = _CHUNK_BYTES // np.dtype(precision).itemsize
+    lanes = columns if columns <= most else math.gcd(columns, most)
+
+    def write(builder: ir.IRBuilder, row: ir.Value, *arrays: ir.Value) -> None:
+        starts, neighbours, weights, field, out = arrays
+        first, last = (load_index(builder, advance(builder, starts, row), k) for k in (0, 1))
+        slots = [cgutils.alloca_once(builder, ir.VectorType(out.type.pointee, lanes)) for _ in range(directions)]
+        sums = [builder.bitcast(slot, out.type) for slot in slots]
+        with cgutils.for_range(builder, INDEX(columns // lanes)) as chunk:
+            part = advance(builder, field, chunk.index, lanes)
+            centre = load(builder, advance(builder, part, row, stride), lanes)
+            for total in sums:
+                store(builder, total, 0.0, lanes, accumulate=False)
+            with cgutils.for_range(builder, last, start=first) as entry:
+                neighbour = load_index(builder, neighbours, entry.index)
+                difference = load(builder, advance(builder, part, neighbour, stride), lanes) - centre
+                weight = advance(builder, weights, entry.index, directions)
+                for d, total in enumerate(sums):
+                    store(builder, total, load(builder, advance(builder, weight, d), 1) * difference, lanes, True)
+            target = advance(builder, advance(builder, out, row, directions * columns), chunk.index, lanes)
+            for d, total in enumerate(sums):
+                store(builder, advance(builder, target, d, columns), load(builder, total, lanes), lanes, False)
+
+    return sweep(f"stencil {directions} {stride} {columns} {precision}", write)

@@ -1,0 +1,92 @@
+"""The full model: each stage's residual is driven to zero by Newton-Krylov."""
+
+import math
+
+from romflow.arrays import Floats
+from romflow.errors import SolutionError
+from romflow.parallel import norm
+from romflow.solvers.newton import Iterate, Newton
+from romflow.stepping.schemes import Stage
+
+# Relative to the state, residuals and updates below this are rounding.
+_ROUNDING = 1e-14
+# No linear solve aims lower: the nonlinear terms would spoil the gain.
+_DEEPEST_DROP = 1e-4
+# A new preconditioner costs about as much as this many GMRES iterations.
+_RENEWAL_COST = 12
+_LONGEST_USE = 100
+# The CFL number of the pseudo-time term once plain Newton has failed, and the one above which it is dropped again.
+_RESCUE_CFL, _FREE_CFL = 5.0, 1e6
+
+
+class FullModel:
+    """A `Model` whose coordinates are the state at the system's rows.
+
+    Args:
+        tolerance: a stage is solved when its residual is this fraction of the residual of the previous state. The
+            extrapolated guess saves work, but does not move that target.
+    """
+
+    def __init__(self, newton: Newton, tolerance: float, max_iterations: int = 50) -> None:
+        self._newton, self._tolerance, self._max_iterations = newton, tolerance, max_iterations
+        self._last: Iterate | None = None
+        self._prepared_for: tuple[float, float] | None = None
+        self._age = self._wasted = self._fewest = 0
+
+    def _start(self, stage: Stage, previous: Floats) -> Iterate:
+        newton, last = self._newton, self._last
+        if last is not None and last.state is previous:
+            return newton.restate(stage, last.state, last.extended, last.rate)
+        start = newton.evaluate(stage, previous)
+        if not math.isfinite(start.norm):
+            raise SolutionError(newton.obstacle(start) or f"the residual is not finite at {newton.worst_place(start)}")
+        return start
+
+    def _renew(self, stage: Stage, at: Iterate, cfl: float) -> None:
+        self._newton.precondition(stage, at, cfl)
+        self._prepared_for = (stage.weight, cfl)
+        self._age = self._wasted = self._fewest = 0
+
+    def solve(self, stage: Stage, guess: Floats, previous: Floats) -> Floats:
+        newton, start = self._newton, self._start(stage, previous)
+        rounding = _ROUNDING * norm(newton.comm, previous / newton.system.scales)
+        target = max(self._tolerance * start.norm, rounding)
+        at = newton.evaluate(stage, guess)
+        if not at.norm < start.norm:
+            at = start
+
+        spent, cfl = newton.linear_iterations, math.inf
+        stale = self._wasted > _RENEWAL_COST or self._age > _LONGEST_USE
+        for _ in range(self._max_iterations):
+            if at.norm <= target:
+                break
+            fresh = stale or self._prepared_for != (stage.weight, cfl)
+            if fresh:
+                self._renew(stage, at, cfl)
+            drop = max(0.8 * target / at.norm, _DEEPEST_DROP if cfl == math.inf else 0.05)
+            at, fraction, linear = newton.iterate(stage, at, drop)
+            if linear.drop <= drop and fraction < 1.0 and newton.norm(linear.update) <= 10.0 * rounding:
+                break
+            stale = fraction < 1.0 or linear.drop > drop
+            if fresh and (fraction == 0.0 or linear.drop > max(drop, 0.5)):
+                cfl = min(0.2 * cfl, _RESCUE_CFL) if cfl == math.inf else 0.2 * cfl
+            elif not stale:
+                cfl = 4.0 * cfl if cfl < _FREE_CFL else math.inf
+        else:
+            if at.norm > target:
+                raise SolutionError(newton.obstacle(at) or self._stall(at, start))
+
+        # The preconditioner is kept until the iterations above its best step add up to the cost of a new one.
+        spent = newton.linear_iterations - spent
+        self._fewest = min(self._fewest or spent, spent) if spent else self._fewest
+        self._wasted += max(spent - self._fewest, 0)
+        self._age += 1
+        self._last = at
+        return at.state
+
+    def _stall(self, at: Iterate, start: Iterate) -> str:
+        return (
+            f"no convergence in {self._max_iterations} Newton iterations: the residual fell to "
+            f"{at.norm / start.norm:.2g} of its start, not {self._tolerance:g}, and is largest at "
+            f"{self._newton.worst_place(at)}"
+        )

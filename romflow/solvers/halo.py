@@ -1,0 +1,49 @@
+"""Fetching the state at a system's outer nodes from the ranks that own them."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from romflow.arrays import Floats, Ints, positions
+from romflow.parallel import Comm
+from romflow.system import System
+
+
+def _look_up(comm: Comm, keys: Ints, values: Ints, wanted: Ints) -> Ints:
+    """The values of the `wanted` keys in a table that is spread over the ranks. Key k is asked of rank k mod size."""
+    ranks = range(comm.size)
+    table = np.hstack(comm.alltoall([np.stack([keys, values])[:, keys % comm.size == rank] for rank in ranks]))
+    questions = comm.alltoall([wanted[wanted % comm.size == rank] for rank in ranks])
+    answers = comm.alltoall([table[1, positions(table[0], question)] for question in questions])
+    result = np.empty(len(wanted), dtype=np.int64)
+    for rank in ranks:
+        result[wanted % comm.size == rank] = answers[rank]
+    return result
+
+
+class Halo:
+    """For systems whose rows, over all ranks, cover every node once.
+
+    Attributes:
+        numbers: (nodes,) each node's number in PETSc's order, where a rank's rows are consecutive.
+    """
+
+    def __init__(self, system: System, comm: Comm) -> None:
+        self._rows, self._serial = system.rows, comm.size == 1
+        own = (comm.exscan(system.rows) or 0) + np.arange(system.rows)
+        outer = _look_up(comm, system.nodes[: system.rows], own, system.nodes[system.rows :])
+        self.numbers = np.append(own, outer).astype(PETSc.IntType)
+        size = system.variables
+        self._buffer = np.zeros((len(system.nodes), size))
+        inner_part, outer_part = self._buffer[: system.rows], self._buffer[system.rows :]
+        self._inner = PETSc.Vec().createWithArray(inner_part, (inner_part.size, None), size, comm)
+        self._outer = PETSc.Vec().createWithArray(outer_part, outer_part.size, size, PETSc.COMM_SELF)
+        wanted = PETSc.IS().createBlock(size, self.numbers[system.rows :], PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._inner, wanted, self._outer, None)
+
+    def extend(self, rows: Floats) -> Floats:
+        """The values at all the system's nodes, from each rank's `rows`. The next call may overwrite them."""
+        if self._serial:
+            return rows
+        self._buffer[: self._rows] = rows
+        self._scatter.scatter(self._inner, self._outer)
+        return self._buffer

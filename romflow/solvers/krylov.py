@@ -1,0 +1,116 @@
+"""The linear solve of a Newton iteration: GMRES on the exact Jacobian, preconditioned from the approximate one."""
+
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from romflow.arrays import Floats
+from romflow.errors import InputError
+from romflow.parallel import Comm
+from romflow.solvers.halo import Halo
+from romflow.system import System
+
+RESTART = 50
+MAX_ITERATIONS = 100
+
+
+class Linearisation(NamedTuple):
+    """The matrix diag(shift) - weight * df/dx at a state."""
+
+    state: Floats  #: (nodes, variables)
+    time: float
+    shift: Floats | float  #: (rows, 1), or one number for all
+    weight: float
+
+
+class Solution(NamedTuple):
+    update: Floats
+    iterations: int
+    drop: float  #: the linear residual's norm over its first
+
+
+class Krylov:
+    """Flexible GMRES(50), preconditioned from the right by restricted additive Schwarz with ILU(0).
+
+    The equations are multiplied by `row_weights` (rows, variables), which sets the norm that GMRES minimises.
+    """
+
+    def __init__(self, system: System, halo: Halo, comm: Comm, options: str = "") -> None:
+        self._system, self._halo, self._comm = system, halo, comm
+        self._shape = (system.rows, system.variables)
+        self._sizes = ((system.rows * system.variables, None),) * 2
+        self.row_weights = np.broadcast_to(1.0 / system.scales, self._shape).copy()
+        self._matrix: Any = None
+        self._operator = PETSc.Mat().createPython(self._sizes, _Operator(self), comm)
+        self._operator.setUp()
+        self._update, self._right_side = self._operator.createVecs()
+
+        self._ksp = PETSc.KSP().create(comm)
+        # Left to itself PETSc would free these after Python has shut down, and the shell matrix would then crash.
+        weakref.finalize(self, _destroy, self._ksp, self._operator)
+        self._ksp.setType("fgmres")
+        self._ksp.setGMRESRestart(RESTART)
+        self._ksp.setTolerances(atol=1e-300, max_it=MAX_ITERATIONS)
+        self._ksp.getPC().setType("asm")
+        try:
+            PETSc.Options().insertString(options)
+            self._ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc does not accept its options '{options}': {str(error).splitlines()[-1]}") from None
+
+    def assemble(self, state: Floats, time: float) -> Floats:
+        """Form the approximate Jacobian, and return (rows, 1) the fastest rate on its diagonal at each node."""
+        self._jacobian = jacobian = self._system.approximate_jacobian(state, time)
+        rows = np.repeat(np.arange(self._system.rows), np.diff(jacobian.indptr))
+        self._diagonal = np.flatnonzero(jacobian.indices == rows)
+        return np.abs(np.einsum("nii->ni", jacobian.data[self._diagonal])).max(axis=1, keepdims=True)
+
+    def factor(self, shift: Floats | float, weight: float) -> None:
+        """Make the preconditioner from the Jacobian that `assemble` formed, which this uses up."""
+        jacobian, size = self._jacobian, self._system.variables
+        del self._jacobian
+        blocks, starts = jacobian.data, jacobian.indptr.astype(PETSc.IntType)
+        blocks[self._diagonal] -= np.reshape(shift / weight, (-1, 1, 1)) * np.eye(size)
+        blocks *= np.repeat(-weight * self.row_weights, np.diff(starts), axis=0)[:, :, None]
+        if self._matrix is None:
+            inner = np.diff(np.append(0, np.cumsum(jacobian.indices < self._system.rows))[starts])
+            counts = (inner.astype(PETSc.IntType), (np.diff(starts) - inner).astype(PETSc.IntType))
+            self._matrix = PETSc.Mat().createBAIJ(self._sizes, size, nnz=counts, comm=self._comm)
+            self._matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+        self._matrix.setValuesBlockedCSR(starts, self._halo.numbers[jacobian.indices], blocks)
+        self._matrix.assemble()
+        self._ksp.setOperators(self._operator, self._matrix)
+        self._ksp.setUp()
+
+    def multiply(self, vector: Floats, out: Floats) -> None:
+        at, vector = self._linearisation, vector.reshape(self._shape)
+        product = self._system.jacobian_action(at.state, at.time, self._halo.extend(vector)[:, :, None])[:, :, 0]
+        product *= -at.weight
+        product += at.shift * vector
+        np.multiply(product, self.row_weights, out=out.reshape(self._shape))
+
+    def solve(self, linearisation: Linearisation, residual: Floats, drop: float) -> Solution:
+        """The update that lowers the linearised `residual` by the factor `drop`, or as far as GMRES gets."""
+        self._linearisation = linearisation
+        self._right_side.array[:] = (residual * -self.row_weights).ravel()
+        self._ksp.setTolerances(rtol=drop)
+        self._ksp.solve(self._right_side, self._update)
+        reached = self._ksp.getResidualNorm() / max(self._right_side.norm(), 1e-300)
+        return Solution(self._update.array_r.reshape(self._shape).copy(), self._ksp.getIterationNumber(), reached)
+
+
+def _destroy(*objects: Any) -> None:
+    for each in objects:
+        each.destroy()
+
+
+class _Operator:
+    """The context of PETSc's shell matrix. It holds its solver weakly, since Python cannot see a cycle through PETSc."""
+
+    def __init__(self, krylov: Krylov) -> None:
+        self._krylov = weakref.proxy(krylov)
+
+    def mult(self, matrix: Any, vector: Any, out: Any) -> None:
+        self._krylov.multiply(vector.array_r, out.array)

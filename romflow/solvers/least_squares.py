@@ -1,0 +1,36 @@
+"""Linear least squares with the rows spread over the ranks."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from romflow.arrays import Floats
+from romflow.basis.tsqr import triangular_factor
+from romflow.parallel import Comm, total
+
+# Cholesky squares the condition number. Beyond this one, the factor comes from QR instead.
+_CHOLESKY_LIMIT = 1e5
+# Singular values below this fraction of the largest count as zero.
+_RANK_TOLERANCE = 1e-12
+
+
+class LeastSquares:
+    """Minimises |matrix @ x + residual| for one tall matrix and any number of residuals."""
+
+    def __init__(self, matrix: Floats, comm: Comm) -> None:
+        self._matrix, self._comm = matrix, comm
+        gram = total(comm, matrix.T @ matrix)
+        self._factor, failed = lapack.dpotrf(gram)
+        inverse_condition = 0.0 if failed else lapack.dpocon(self._factor, np.abs(gram).sum(axis=0).max())[0]
+        # Rank 0 decides, so that rounding cannot send the ranks different ways.
+        self._well_conditioned = comm.bcast(inverse_condition * _CHOLESKY_LIMIT**2 > 1.0)
+
+    def solve(self, residual: Floats) -> tuple[Floats, float]:
+        """The minimiser, the same on all ranks, and |residual|."""
+        sums = total(self._comm, np.append(residual @ self._matrix, residual @ residual))
+        if self._well_conditioned:
+            solution = lapack.dpotrs(self._factor, -sums[:-1])[0]
+        else:
+            factor = triangular_factor([np.column_stack([self._matrix, residual])], len(sums), self._comm)
+            solution = np.linalg.lstsq(factor[:-1, :-1], -factor[:-1, -1], rcond=_RANK_TOLERANCE)[0]
+        self._comm.Bcast(solution)
+        return solution, float(np.sqrt(sums[-1]))

@@ -1,0 +1,99 @@
+"""One damped Newton-Krylov iteration with a pseudo-time term, which the steady and the unsteady solver share."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from romflow.arrays import Floats
+from romflow.parallel import Comm, norm
+from romflow.solvers.halo import Halo
+from romflow.solvers.krylov import Krylov, Linearisation, Solution
+from romflow.solvers.trouble import first_defect, largest_at
+from romflow.stepping.schemes import Stage
+from romflow.system import System
+
+# The line search gives up below this fraction of the update.
+_SMALLEST_FRACTION = 0.05
+
+
+class Iterate(NamedTuple):
+    state: Floats  #: (rows, variables)
+    extended: Floats  #: (nodes, variables)
+    rate: Floats
+    residual: Floats
+    norm: float  #: of the weighted residual; NaN if the state is not valid
+
+
+class Outcome(NamedTuple):
+    iterate: Iterate
+    fraction: float  #: of the update that was taken; 0 if it was rejected
+    linear: Solution
+
+
+class Newton:
+    """Solves r(x) = 0 for a `Stage`, one iteration at a time.
+
+    A finite CFL number adds a backward Euler step in pseudo-time, with each node's own step. That damps the update, and
+    makes the matrix easier to precondition.
+    """
+
+    def __init__(self, system: System, comm: Comm, options: str = "") -> None:
+        self.system, self.comm = system, comm
+        self.halo = Halo(system, comm)
+        self.krylov = Krylov(system, self.halo, comm, options)
+        self.iterations = self.linear_iterations = 0
+        self._shift: Floats | float = 1.0
+        self._blocked: Floats | None = None
+
+    def warm_up(self, extended: Floats) -> None:
+        """Use each of the system's operations once, so that whatever it compiles or sets up is done."""
+        self.system.jacobian_action(extended, 0.0, np.zeros((*extended.shape, 1)))
+        self.system.approximate_jacobian(extended, 0.0)
+
+    def norm(self, residual: Floats) -> float:
+        return norm(self.comm, residual * self.krylov.row_weights)
+
+    def evaluate(self, stage: Stage, state: Floats) -> Iterate:
+        extended = self.halo.extend(state)
+        extended = state if extended is state else extended.copy()
+        return self.restate(stage, state, extended, self.system.rhs(extended, stage.time))
+
+    def restate(self, stage: Stage, state: Floats, extended: Floats, rate: Floats) -> Iterate:
+        """The iterate for a state whose rate is known."""
+        residual = stage.residual(state, rate)
+        return Iterate(state, extended, rate, residual, self.norm(residual))
+
+    def precondition(self, stage: Stage, at: Iterate, cfl: float) -> None:
+        """Renew the preconditioner, and fix the pseudo-time step for the iterations until the next renewal."""
+        fastest = self.krylov.assemble(at.extended, stage.time)
+        self._shift = stage.inertia if cfl == math.inf else stage.inertia + (stage.weight / cfl) * fastest
+        self.krylov.factor(self._shift, stage.weight)
+
+    def iterate(self, stage: Stage, at: Iterate, drop: float) -> Outcome:
+        """Solve the linear system to the relative `drop`, and take as much of the update as lowers the residual."""
+        linear = self.krylov.solve(Linearisation(at.extended, stage.time, self._shift, stage.weight), at.residual, drop)
+        self.iterations += 1
+        self.linear_iterations += linear.iterations
+        if not linear.drop < 1.0:
+            return Outcome(at, 0.0, linear)
+        fraction = self.comm.allreduce(self.system.safe_fraction(at.state, linear.update), MPI.MIN)
+        self._blocked = at.state + linear.update if fraction < 1.0 else None
+        while fraction >= _SMALLEST_FRACTION:
+            trial = self.evaluate(stage, at.state + fraction * linear.update)
+            if np.ndim(self._shift):
+                merit = self.norm(trial.residual + (self._shift - stage.inertia) * fraction * linear.update)
+            else:
+                merit = trial.norm
+            if merit < at.norm:
+                return Outcome(trial, fraction, linear)
+            fraction *= 0.5
+        return Outcome(at, 0.0, linear)
+
+    def obstacle(self, at: Iterate) -> str | None:
+        """Why the state is not valid, or else why the last update could not be taken whole."""
+        return first_defect(self.system, self.comm, at.state if self._blocked is None else self._blocked)
+
+    def worst_place(self, at: Iterate) -> str:
+        return largest_at(self.system, self.comm, at.residual * self.krylov.row_weights)

@@ -1,0 +1,103 @@
+"""Files that are either whole or absent, and that carry a format version."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from romflow.arrays import Floats, Ints
+from romflow.errors import InputError
+
+#: The version of every stored format. A release reads all versions up to its own.
+FORMAT_VERSION = 1
+#: Large datasets are read in pieces of at most this many bytes.
+PIECE_BYTES = 32 << 20
+# Reading through a gap of this many bytes is cheaper than starting another read.
+_GAP_BYTES = 256 << 10
+
+
+def draft_of(path: Path) -> Path:
+    """Where a file is written before `publish` gives it its name."""
+    return path.with_name(f".{path.name}.part")
+
+
+def publish(path: Path) -> None:
+    """Bring the draft to the disk, then rename it in one step."""
+    with draft_of(path).open("rb+") as draft:
+        os.fsync(draft.fileno())
+    draft_of(path).replace(path)
+
+
+def write_text(path: Path, text: str) -> None:
+    draft_of(path).write_text(text, encoding="utf-8")
+    publish(path)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any] | None:
+    """The file's content, or None if there is no such file."""
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except ValueError as error:
+        raise InputError(f"{path} is damaged ({error}): move its folder away to compute it again") from None
+    _check_version(path, content.get("format_version") if isinstance(content, dict) else None)
+    return content
+
+
+def _check_version(path: Path, version: Any) -> None:
+    if not isinstance(version, int | np.integer):
+        raise InputError(f"{path} was not written by romflow: choose another output folder")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade romflow"
+        )
+
+
+def start_hdf5(path: Path, kind: str) -> h5py.File:
+    """Open the draft of a new file. No file is changed once published, so none needs a lock."""
+    file = h5py.File(draft_of(path), "w", locking=False, rdcc_nbytes=0)
+    file.attrs.update(format=f"romflow {kind}", format_version=FORMAT_VERSION)
+    return file
+
+
+@contextmanager
+def create_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
+    with start_hdf5(path, kind) as file:
+        yield file
+    publish(path)
+
+
+@contextmanager
+def open_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(path, "r", locking=False, rdcc_nbytes=0) as file:
+            _check_version(path, file.attrs.get("format_version"))
+            if file.attrs.get("format") != f"romflow {kind}":
+                raise InputError(f"{path} holds no {kind}")
+            yield file
+    except (OSError, KeyError) as error:
+        reason = "it is missing" if isinstance(error, FileNotFoundError) else error
+        raise InputError(f"cannot read {path} ({reason}): move its folder away to compute it again") from None
+
+
+def read_rows(dataset: h5py.Dataset, rows: Ints, columns: int | None = None) -> Floats:
+    """`dataset[rows][..., :columns]`, for rows in any order, without reading much else."""
+    result = np.empty((len(rows), *dataset.shape[1:-1], columns or dataset.shape[-1]))
+    row_bytes = 8 * max(int(np.prod(dataset.shape[1:])), 1)
+    order = np.argsort(rows)
+    ascending = rows[order].astype(np.int64)
+    apart = (np.diff(ascending) * row_bytes > _GAP_BYTES) | (np.diff(ascending * row_bytes // PIECE_BYTES) > 0)
+    for piece in np.split(order, np.flatnonzero(apart) + 1) if len(rows) else []:
+        first, last = int(rows[piece[0]]), int(rows[piece[-1]])
+        result[piece] = dataset[first : last + 1][rows[piece] - first, ..., :columns]
+    return result

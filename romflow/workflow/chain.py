@@ -1,0 +1,32 @@
+"""Every stage that a case names, one after another."""
+
+import logging
+
+from romflow.parallel import on_root
+from romflow.workflow.comparison import compare
+from romflow.workflow.fom import run_fom
+from romflow.workflow.pod import require_unsteady, run_pod
+from romflow.workflow.rom import run_rom
+from romflow.workflow.train import run_train
+from romflow.workflow.workspace import Workspace
+
+log = logging.getLogger("romflow")
+
+
+def run_all(space: Workspace) -> None:
+    """A reduced model that blows up is a result: it is recorded, and the others still run."""
+    case = space.case
+    if case.wants_basis:
+        require_unsteady(space)
+    full = run_fom(space)
+    if case.wants_basis:
+        run_pod(space)
+    if case.wants_training:
+        run_train(space)
+    reduced = {}
+    for method in case.methods:
+        reduced[str(method)] = summary = run_rom(space, method)
+        if summary["status"] == "failed":
+            log.warning("%s failed %s", method, summary["message"])
+    if reduced:
+        on_root(space.comm, lambda: compare(space.out, next(iter(case.probes), "cd"), full, reduced))

@@ -1,0 +1,207 @@
+"""The full model's stages: the steady start-up, the transient, and the run that makes the snapshots."""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from romflow.arrays import Floats, positions
+from romflow.errors import SolutionError
+from romflow.flow.outputs import Outputs, output_submesh
+from romflow.flow.settings import Problem
+from romflow.flow.system import FlowSystem
+from romflow.parallel import RowGatherer, collect, on_root, together, total
+from romflow.solvers.full_model import FullModel
+from romflow.solvers.newton import Newton
+from romflow.solvers.steady import FIRST_CFL, SteadySolver
+from romflow.stepping.march import Level, march, step_count
+from romflow.stepping.schemes import SCHEMES
+from romflow.store.files import write_text
+from romflow.store.segments import read_checkpoint
+from romflow.workflow.records import Inputs, fingerprint, settings_of
+from romflow.workflow.running import Job, Summary, csv_text, raise_failure, run_job
+from romflow.workflow.workspace import Workspace
+
+log = logging.getLogger("romflow")
+
+_SURFACE_COLUMNS = ("marker", "x", "y", "z", "cp", "cf_x", "cf_y", "cf_z")
+_LARGEST_CFL = 1e10
+
+
+class _FlowJob(Job):
+    """A run of the full model from the end of the run in `after`, or from the free stream."""
+
+    def __init__(self, space: Workspace, problem: Problem, after: Path | None, steps: int) -> None:
+        self._comm, self._after, self._steps = space.comm, after, steps
+        subdomain, probes = space.subdomain, space.mesh_facts.probes
+        self._system = system = FlowSystem(problem, subdomain)
+        self._newton = Newton(system, space.comm, space.case.solver.petsc_options)
+        self._outputs = Outputs(problem, output_submesh(problem, subdomain, probes), probes)
+        self._output_nodes = positions(system.nodes, self._outputs.nodes)
+        self.rows = system.nodes[: system.rows]
+        self._gather = RowGatherer(space.comm, self.rows)
+        self.columns = self._outputs.names
+        self.facts = {"nodes": space.mesh_facts.nodes, "variables": problem.variable_names}
+
+        state = self._newton.halo.extend(system.free_stream_state()).copy()
+        self._outputs.measure(state[self._output_nodes])
+        self._newton.warm_up(state)
+
+    def first_state(self) -> Floats:
+        with together(self._comm):
+            stored = read_checkpoint(self._after, self.rows) if self._after else None
+        return stored.past[0] if stored else self._system.free_stream_state()
+
+    def whole(self, coordinates: Floats) -> Floats:
+        return self._gather(coordinates)
+
+    def _at_outputs(self, level: Level) -> Floats:
+        return self._newton.halo.extend(level.past[0]).take(self._output_nodes, axis=0)
+
+    def measure(self, level: Level) -> Floats:
+        return total(self._comm, self._outputs.measure(self._at_outputs(level)))
+
+    def _counted(self, levels: Iterator[Level], numbers: dict[str, float]) -> Iterator[Level]:
+        newton = self._newton
+        newton.iterations = int(numbers.get("newton_iterations", 0))
+        newton.linear_iterations = int(numbers.get("gmres_iterations", 0))
+        for level in levels:
+            numbers.update(newton_iterations=newton.iterations, gmres_iterations=newton.linear_iterations)
+            yield level
+
+    def finish(self, folder: Path, level: Level) -> Summary:
+        parts = list(collect(self._comm, self._outputs.surface(self._at_outputs(level))))
+
+        def write() -> None:
+            markers, table = (np.concatenate(column) for column in zip(*parts, strict=True))
+            names, order = self._system.submesh.mesh.markers, np.lexsort((*table[:, 2::-1].T, markers))
+            rows = ([names[markers[row]], *table[row].tolist()] for row in order)
+            write_text(folder / "surface.csv", csv_text([_SURFACE_COLUMNS, *rows]))
+
+        on_root(self._comm, write)
+        return {}
+
+
+class _UnsteadyJob(_FlowJob):
+    def __init__(self, space: Workspace, after: Path | None, steps: int, dt: float, every: int) -> None:
+        super().__init__(space, space.problem(), after, steps)
+        self._time, self._dt, self._every = space.case.time, dt, every
+        self.facts |= {"scheme": self._time.scheme, "dt": dt}
+
+    def advance(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
+        model = FullModel(self._newton, self._time.drop, self._time.iteration_limit)
+        return self._counted(march(model, SCHEMES[self._time.scheme], self._dt, start, self._steps), numbers)
+
+    def snapshots(self, level: Level) -> list[Floats]:
+        return [self.whole(level.past[0])] if self._every and level.step % self._every == 0 else []
+
+
+class _SteadyJob(_FlowJob):
+    """Its "time" counts iterations. Without a `tolerance` it simply takes them all."""
+
+    def __init__(
+        self, space: Workspace, problem: Problem, after: Path | None, steps: int, cfl: float, tolerance: float | None
+    ) -> None:
+        super().__init__(space, problem, after, steps)
+        self._tolerance, self._cfl = tolerance, cfl
+        self._solver = SteadySolver(self._newton, self._system.free_stream_state(), cfl)
+        self.columns = [*self.columns, "residual"]
+        self.facts |= {"scheme": "steady"}
+
+    def first_state(self) -> Floats:
+        self._solver.move_to(super().first_state())
+        return self._solver.state
+
+    def _iterate(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
+        solver, step = self._solver, start.step
+        solver.move_to(start.past[0])
+        numbers["residual"] = solver.drop
+        while step < self._steps and solver.drop > (self._tolerance or 0.0):
+            step += 1
+            try:
+                numbers["cfl"] = solver.iterate(numbers.get("cfl", min(FIRST_CFL, self._cfl)))
+            except SolutionError as error:
+                raise SolutionError(f"at steady iteration {step}: {error}") from None
+            numbers["residual"] = solver.drop
+            yield Level(step, float(step), [solver.state])
+        if self._tolerance and solver.drop > self._tolerance:
+            raise SolutionError(
+                f"to converge in {step} steady iterations: the residual fell to {solver.drop:.2g} of the free stream's, "
+                f"not {self._tolerance:g}, and is largest at {solver.worst_place()}. A larger time.max_iterations goes "
+                "on from here; a flow that is unsteady by nature needs an unsteady scheme"
+            )
+
+    def advance(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
+        return self._counted(self._iterate(start, numbers), numbers)
+
+    def measure(self, level: Level) -> Floats:
+        return np.append(super().measure(level), self._solver.drop)
+
+    def snapshots(self, level: Level) -> list[Floats]:
+        return []
+
+
+def _steady_startup_problem(problem: Problem) -> Problem:
+    """As in the paper: Spalart-Allmaras for DES, and no more than linear reconstruction."""
+    flow, space = problem.flow, problem.space
+    if flow.model == "des":
+        flow = flow.model_copy(update={"model": "sa"})
+    if space.reconstruction == "v6":
+        space = space.model_copy(update={"reconstruction": "linear"})
+    return dataclasses.replace(problem, flow=flow, space=space)
+
+
+def _plan(space: Workspace) -> Iterator[tuple[Path, Inputs, int, Callable[[], Job]]]:
+    """The folder, the inputs, the number of steps and the job of each run in turn. The last is the full model's own."""
+    case, out = space.case, space.out
+    startup, time = case.startup, case.time
+    common = {
+        "physics": space.physics(),
+        "probes": case.model_dump(mode="json")["probes"],
+        "solver": settings_of(case.solver),
+    }
+    stepping = settings_of(time, "end", *(["dt", "max_iterations"] if time.steady else []))
+    before: Inputs = {}
+    steady = transient = None
+
+    if count := startup.steady_iterations:
+        steady, inputs = out / "startup" / "steady", common | {"startup": {"cfl": startup.cfl}}
+        problem = _steady_startup_problem(space.problem())
+        yield steady, inputs, count, lambda: _SteadyJob(space, problem, None, count, startup.cfl, None)
+        before = {"startup": fingerprint(inputs | {"steps": count})}
+    if time.steady:
+        limit = time.iteration_limit
+        inputs = common | before | {"time": stepping}
+        yield (
+            out / "fom",
+            inputs,
+            limit,
+            lambda: _SteadyJob(space, space.problem(), steady, limit, _LARGEST_CFL, time.drop),
+        )
+        return
+
+    assert time.dt and time.end
+    dt, first_dt = time.dt, startup.dt or time.dt
+    if first_steps := step_count(startup.transient, first_dt):
+        transient, inputs = out / "startup" / "transient", common | before | {"time": stepping | {"dt": first_dt}}
+        yield transient, inputs, first_steps, lambda: _UnsteadyJob(space, steady, first_steps, first_dt, 0)
+        before = {"startup": fingerprint(inputs | {"steps": first_steps})}
+    steps, inputs = (
+        step_count(time.end, dt),
+        common | before | {"time": stepping, "snapshots": settings_of(case.snapshots)},
+    )
+    yield out / "fom", inputs, steps, lambda: _UnsteadyJob(space, transient or steady, steps, dt, case.snapshots.every)
+
+
+def fom_inputs(space: Workspace) -> Inputs:
+    return list(_plan(space))[-1][1]
+
+
+def run_fom(space: Workspace) -> Summary:
+    """Run what is missing of the start-up and the full model."""
+    for folder, inputs, steps, make_job in _plan(space):
+        summary = run_job(space, folder, inputs, steps, make_job)
+        raise_failure(folder, summary)
+    return summary

@@ -1,0 +1,81 @@
+"""The record in each stage's folder of what its results were made from, and what happens when that changes."""
+
+import hashlib
+import json
+import logging
+import time
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from romflow import __version__
+from romflow.errors import InputError
+from romflow.store.files import read_json, write_json
+
+log = logging.getLogger("romflow")
+
+Inputs = dict[str, Any]
+_LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py", "petsc4py")
+
+
+def settings_of(section: BaseModel, *ignored: str) -> Inputs:
+    """A table's keys that differ from their defaults, so that a key added by a later release changes no record."""
+    return section.model_dump(mode="json", exclude_defaults=True, exclude=set(ignored))
+
+
+def fingerprint(inputs: Inputs) -> str:
+    return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def stored_inputs(folder: Path) -> Inputs | None:
+    record = read_json(folder / "record.json")
+    return None if record is None else record["inputs"]
+
+
+def differences(old: Any, new: Any, key: str = "") -> list[str]:
+    """The keys in which two sets of inputs differ."""
+    if isinstance(old or {}, dict) and isinstance(new or {}, dict) and (isinstance(old, dict) or isinstance(new, dict)):
+        old, new = old or {}, new or {}
+        prefix = f"{key}." if key not in ("", "physics") else ""
+        return [found for name in {**old, **new} for found in differences(old.get(name), new.get(name), prefix + name)]
+    return [] if old == new else [key]
+
+
+def _versions() -> dict[str, str]:
+    versions = {"romflow": __version__}
+    for library in _LIBRARIES:
+        try:
+            versions[library] = metadata.version(library)
+        except metadata.PackageNotFoundError:
+            versions[library] = "unknown"
+    return versions
+
+
+def set_aside(folder: Path, out: Path, reason: str) -> None:
+    """Move results that no longer fit the case to `superseded/`. Nothing is ever deleted."""
+    name = "-".join([*folder.relative_to(out).parts, time.strftime("%Y%m%dT%H%M%S")])
+    (out / "superseded").mkdir(exist_ok=True)
+    target, copy = out / "superseded" / name, 1
+    while target.exists():
+        copy += 1
+        target = target.with_name(f"{name}-{copy}")
+    folder.rename(target)
+    log.warning("%s: %s; its earlier results are now in %s", folder, reason, target)
+
+
+def claim(folder: Path, out: Path, inputs: Inputs, case: BaseModel) -> None:
+    """Make `folder` the place for results of `inputs`, keeping what it holds if that came from the same."""
+    inputs = json.loads(json.dumps(inputs))
+    stored = stored_inputs(folder)
+    if stored == inputs:
+        return
+    if stored is not None:
+        set_aside(folder, out, f"{', '.join(differences(stored, inputs))} changed")
+    elif folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
+        raise InputError(f"{folder} holds files but no record of romflow's: move it away, or choose another --out")
+    folder.mkdir(parents=True, exist_ok=True)
+    write_json(
+        folder / "record.json", {"inputs": inputs, "case": case.model_dump(mode="json"), "versions": _versions()}
+    )
