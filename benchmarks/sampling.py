@@ -3,6 +3,7 @@
     [mpirun -n 2] python benchmarks/sampling.py [--vectors 2228] [--count 743] [--nodes 4000 16000]
 
 The basis is random, so that no region of the mesh stands out and the coming choices are hard to guess.
+The straight line is a little optimistic: among more nodes more guesses miss, and each miss costs a sweep.
 """
 
 import argparse
