@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
 
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
@@ -22,6 +24,10 @@ _SURFACES = {
     6: [[0, 2, 1], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
     8: [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
+# For each direction of a hexahedron, its two opposite faces, with the corners that an edge joins in the same place.
+_OPPOSITES = np.array([[[0, 1, 2, 3], [4, 5, 6, 7]], [[0, 1, 5, 4], [3, 2, 6, 7]], [[0, 3, 7, 4], [1, 2, 6, 5]]])
+# A hexahedron is a warped plate if it is thinner than these multiples of its shortest side and of its warp.
+_PLATE_SIDES, _PLATE_WARPS = 0.45, 4.0
 _HALVES = np.array([[0, 1, 2], [0, 2, 3]])
 # A split whose smallest piece has less than this share of the whole gives way to a better one.
 _SLIVER = 1e-3
@@ -44,7 +50,8 @@ def split_mesh(points: Floats, cells: Sequence[Ints], boundaries: Mapping[str, S
     used = check_nodes(points, cells, (block for blocks in boundaries.values() for block in blocks))
     rank = np.full(len(points), -1)
     if any(block.shape[1] > dimension + 1 for block in cells):
-        rank[used] = coordinate_rank(points[used])
+        rank[used] = _coordinate_rank(points[used])
+        rank = _rank_by_column(points, rank, [block for block in cells if block.shape[1] == 8])
     simplices = []
     for block in cells:
         if block.shape[1] == dimension + 1:
@@ -59,7 +66,7 @@ def split_mesh(points: Floats, cells: Sequence[Ints], boundaries: Mapping[str, S
     return clean_mesh(points, np.concatenate(simplices), faces)
 
 
-def coordinate_rank(points: Floats) -> Ints:
+def _coordinate_rank(points: Floats) -> Ints:
     """(n,) places of the (n, d) points in the order by x, then y, then z, where rounding noise decides nothing."""
     size = np.ptp(points, axis=0).max()
     orders = np.argsort(points, axis=0).T
@@ -71,6 +78,34 @@ def coordinate_rank(points: Floats) -> Ints:
             levels[order[1:]] = np.cumsum(np.diff(values[order]) > noise * size)
             keys.append(levels)
     return np.argsort(np.lexsort([*keys, *points.T][::-1]))
+
+
+def _rank_by_column(points: Floats, rank: Ints, hexahedra: Sequence[Ints]) -> Ints:
+    """A (n,) rank in which the nodes above each other in a stack of warped plates follow each other.
+
+    In a boundary layer on a twisted wall, a cell's top and bottom cut through each other unless their diagonals are
+    parallel. They are parallel if the corners of lowest rank lie in one column.
+    """
+    links: list[Ints] = [np.empty((2, 0), np.int64)]
+    for block in hexahedra:
+        for start in range(0, len(block), _BATCH):
+            ends = block[start : start + _BATCH][:, _OPPOSITES]
+            lengths = np.linalg.norm(points[ends[:, :, 1]] - points[ends[:, :, 0]], axis=3)
+            second_shortest = np.sort(lengths.min(axis=2), axis=1)[:, 1:2]
+            thin = lengths.max(axis=2) < _PLATE_SIDES * second_shortest
+            a, b, c, d = np.moveaxis(points[ends[thin]], 2, 0)
+            normals = np.cross(c - a, d - b)
+            # The warp is the distance between a face's diagonals. Both sides carry the length of the normal.
+            warps = 0.5 * np.abs(np.sum((a + c - b - d) * normals, axis=2))
+            heights = lengths[thin].min(axis=1, keepdims=True) * np.linalg.norm(normals, axis=2)
+            plates = ends[thin][(heights < _PLATE_WARPS * warps).any(axis=1)]
+            links.append(plates.swapaxes(0, 1).reshape(2, -1))
+    below, above = np.hstack(links)
+    graph = coo_matrix((np.ones(len(below), bool), (below, above)), shape=(len(points), len(points)))
+    count, column = connected_components(graph, directed=False)
+    lowest = np.full(count, len(points))
+    np.minimum.at(lowest, column, rank)
+    return np.argsort(np.lexsort([rank, lowest[column]]))
 
 
 def _collapsed(simplices: Ints) -> np.ndarray:
