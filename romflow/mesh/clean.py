@@ -97,7 +97,8 @@ def _check_shapes(points: Floats, cells: Ints, marked: Mapping[str, Ints]) -> No
 
 def _refuse_flat_cells(points: Floats, cells: Ints) -> None:
     noise = _ROUNDING * np.abs(points).max(axis=1)[cells].max(axis=1)
-    flat = least_heights(points, cells) <= np.maximum(_FLAT * edge_lengths(points, cells).max(axis=1), noise)
+    heights = least_heights(points, cells)
+    flat = ~np.isfinite(heights) | (heights <= np.maximum(_FLAT * edge_lengths(points, cells).max(axis=1), noise))
     if flat.any():
         raise InputError(f"a cell is flat {locate(points, cells[flat])}: it has no volume; mesh that region again")
 

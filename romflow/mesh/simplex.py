@@ -15,7 +15,8 @@ _OUTWARD = {3: [[1, 2], [2, 0], [0, 1]], 4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0
 def cell_volumes(points: Floats, cells: Ints) -> Floats:
     """(m,) signed volumes of the (m, d + 1) cells on the (n, d) points."""
     # Elimination with pivoting stays accurate for needles, where a triple product cancels to noise.
-    return np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) / factorial(points.shape[1])
+    with np.errstate(all="ignore"):  # a subnormal pivot, which only a flat cell has
+        return np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) / factorial(points.shape[1])
 
 
 def face_normals(points: Floats, faces: Ints) -> Floats:
