@@ -1,5 +1,6 @@
 """The `romflow` command. Heavy libraries are imported by the command that needs them, so that --help is quick."""
 
+import io
 import json
 import logging
 import os
@@ -225,6 +226,8 @@ def _fail(message: str, status: int) -> NoReturn:
 def main(arguments: list[str] | None = None) -> None:
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if arguments in ([], ["mesh"]):
         arguments.append("--help")

@@ -38,10 +38,11 @@ class GaussNewton(NamedTuple):
 
 
 class Iteration(NamedTuple):
-    """What training sees of one iteration. Both are scaled, and of shape (rows, variables)."""
+    """What training sees of one iteration. The residual and its Jacobian are scaled."""
 
-    residual: Floats
-    change: Floats  #: the residual's Jacobian times the update
+    residual: Floats  #: (rows, variables)
+    jacobian: Floats  #: (rows * variables, modes)
+    update: Floats  #: (modes,)
 
 
 class ReducedModel:
@@ -118,7 +119,7 @@ class ReducedModel:
                 coordinates = 0.5 * (coordinates + retreat)
                 continue
             if self.observer:
-                self.observer(Iteration(residual, (self._jacobian @ update).reshape(residual.shape)))
+                self.observer(Iteration(residual, self._jacobian, update))
 
             # Only a Jacobian from this very point promises that the residual falls.
             retreat, last_size = coordinates, size if renew else math.inf

@@ -116,20 +116,20 @@ class RomSettings(Section):
     tolerance: Fraction = 1e-3
     """A step is solved when the Gauss-Newton update is this fraction of the step's change."""
     jacobian_steps: Whole | None = None
-    """Steps for which J Phi is kept; with 0 each iteration renews it. By default 1 for `lspg`, and 4 for the others."""
+    """Steps for which J Phi is kept; with 0 each iteration renews it. By default 1 for `lspg`, and 8 for the others."""
 
 
 class HyperSettings(Section):
     """The training of the hyper-reduced models."""
 
     snapshots: Word[Literal["residuals-and-jacobians", "residuals"]] = "residuals-and-jacobians"
-    """What the training run stores: its residuals, as in the paper, or also their Jacobians times the updates."""
+    """What the training run stores: its residuals, as in the paper, or also J Phi times random vectors."""
     dt: Positive | None = None
     """The time step of the training run, by default `time.dt`."""
     residual_modes: Count | None = None
-    """The size of the residual basis, by default four times the trial basis."""
+    """The size of the residual basis, by default three times the trial basis."""
     sample_nodes: Count | None = None
-    """The number of sample nodes, by default as many as residual modes."""
+    """The number of sample nodes, by default four for every three residual modes."""
 
 
 def _as_table(condition: Any) -> Any:

@@ -54,7 +54,7 @@ class Stepping(NamedTuple):
         """The case's settings for a method. `dt` and `end` default to the full model's."""
         dt, end, rom = dt or case.time.dt, end or case.time.end, case.rom
         assert dt and end
-        kept = (1 if method == "lspg" else 4) if rom.jacobian_steps is None else rom.jacobian_steps
+        kept = (1 if method == "lspg" else 8) if rom.jacobian_steps is None else rom.jacobian_steps
         return cls(rom.scheme or case.time.scheme, dt, step_count(end, dt), GaussNewton(rom.tolerance, kept))
 
     @property

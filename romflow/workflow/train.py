@@ -15,6 +15,7 @@ from romflow.mesh.mesh import Mesh
 from romflow.parallel import RowGatherer, collect, even_share, on_root
 from romflow.rom.model import Iteration
 from romflow.rom.sampling import greedy_sample
+from romflow.rom.training import plain_residuals, residual_and_products
 from romflow.rom.weighting import gappy_columns
 from romflow.stepping.march import Level
 from romflow.store.files import write_json
@@ -29,11 +30,12 @@ from romflow.workflow.workspace import Workspace
 
 log = logging.getLogger("romflow")
 
-_RESIDUAL_MODES_PER_MODE = 4
+_RESIDUAL_MODES_PER_MODE = 3
+_SAMPLE_NODES_PER_RESIDUAL_MODE = 4 / 3
 
 
 class _TrainingJob(ReducedJob):
-    """LSPG, whose snapshots are its scaled residuals and, if wanted, the change of the residual in its first iteration."""
+    """LSPG, whose snapshots are those for the residual basis."""
 
     def __init__(self, space: Workspace, stepping: Stepping, modes: int) -> None:
         parts = whole_mesh_parts(space, "lspg", modes)
@@ -44,9 +46,10 @@ class _TrainingJob(ReducedJob):
         self._model.observer = self._iterations.append
 
     def snapshots(self, level: Level) -> list[Floats]:
-        vectors = [iteration.residual for iteration in self._iterations]
-        if self._with_jacobians and vectors:
-            vectors = [vectors[-1] + self._iterations[-1].change, self._iterations[0].change]
+        if self._with_jacobians and self._iterations:
+            vectors = residual_and_products(self._iterations[-1], level.step, self._stepping.steps)
+        else:
+            vectors = plain_residuals(self._iterations)
         self._iterations.clear()
         return [self._gather(vector) for vector in vectors]
 
@@ -65,8 +68,10 @@ def _sizes(space: Workspace, modes: int) -> tuple[int, int]:
     hyper, variables = space.case.hyper, space.problem().equations.unknowns
     residual_modes = hyper.residual_modes or _RESIDUAL_MODES_PER_MODE * modes
     if hyper.sample_nodes and not hyper.residual_modes:
-        residual_modes = max(min(residual_modes, 2 * hyper.sample_nodes), modes)
-    sample_nodes = min(hyper.sample_nodes or residual_modes, space.mesh_facts.nodes)
+        residual_modes = max(min(residual_modes, hyper.sample_nodes), modes)
+    sample_nodes = min(
+        hyper.sample_nodes or round(_SAMPLE_NODES_PER_RESIDUAL_MODE * residual_modes), space.mesh_facts.nodes
+    )
     if residual_modes < modes:
         raise InputError(f"{space.source}: hyper.residual_modes must be at least the {modes} modes of the basis")
     if hyper.sample_nodes and sample_nodes * variables < residual_modes:
