@@ -30,17 +30,21 @@ _SETTINGS = {
 }
 
 
+def clean_environment():
+    """The environment for a process that starts an MPI job of its own."""
+    return {name: value for name, value in os.environ.items() if not name.startswith(_JOB_PREFIXES)} | _SETTINGS
+
+
 def mpirun(ranks, *command, timeout=120, cwd=None):
     """Run `command` on `ranks` ranks, and return its exit status and its output as text.
 
     After `timeout` seconds the job is ended and the calling test fails.
     """
     arguments = ["mpirun", "-n", str(ranks), *map(str, command)]
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(_JOB_PREFIXES)}
     with subprocess.Popen(
         arguments,
         cwd=cwd,
-        env=environment | _SETTINGS,
+        env=clean_environment(),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

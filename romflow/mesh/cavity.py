@@ -13,6 +13,8 @@ from romflow.mesh.simplex import boundary_faces, cell_volumes
 
 _ROW_HEIGHT = np.sqrt(3.0) / 2.0
 _SMOOTHING_PASSES = 8
+# Beyond this, neighbours differ so much in size that slivers appear.
+_FASTEST_GROWTH = 0.5
 
 
 class _Layout:
@@ -98,8 +100,10 @@ def cavity_mesh(
         thickness: of the slab of tetrahedra, whose sides are `front` and `back`. Zero gives triangles.
     """
     lengths = np.array([size, length_over_depth, upstream, downstream, height])
-    if not (np.all((lengths > 0) & np.isfinite(lengths)) and 0.0 <= thickness < np.inf and 0.0 <= growth <= 1.0):
-        raise InputError("a cavity's lengths must be positive, its thickness at least 0, and its growth from 0 to 1")
+    if not (
+        np.all((lengths > 0) & np.isfinite(lengths)) and 0.0 <= thickness < np.inf and 0.0 <= growth <= _FASTEST_GROWTH
+    ):
+        raise InputError("a cavity's lengths must be positive, its thickness at least 0, and its growth from 0 to 0.5")
     depth = 1.0 / length_over_depth
     if not 1e-4 <= size <= 0.5 * min(depth, 1.0, upstream, downstream, height):
         raise InputError(f"a size of {size:g} does not fit: it must lie between 0.0001 and half the shortest side")

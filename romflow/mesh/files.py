@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from romflow.atomic import draft_of, publish
 from romflow.errors import InputError
 from romflow.mesh.formats.gmsh import read_gmsh, write_gmsh
 from romflow.mesh.formats.raw import RawMesh
@@ -12,7 +13,6 @@ from romflow.mesh.formats.simplify import simplify
 from romflow.mesh.formats.su2 import read_su2, write_su2
 from romflow.mesh.formats.ugrid import find_mapbc, read_mapbc, read_ugrid
 from romflow.mesh.mesh import Mesh
-from romflow.store.files import draft_of, publish
 
 _WRITERS = {".msh": write_gmsh, ".su2": write_su2}
 _COMPRESSED = (b"\x1f\x8b", b"PK\3\4", b"BZh", b"\xfd7zXZ")

@@ -23,7 +23,7 @@ def subsonic_inlet_state(
 
 
 def outlet_state(inside: Vector, normal: Vector, pressure: Number) -> Vector:
-    """The state at `pressure` that differs from the inside by an incoming sound wave; the inside, if that is supersonic."""
+    """The state at `pressure` that differs from the inside by an incoming sound wave, unless outflow is supersonic."""
     sound = sound_speed(inside)
     jump = where(inside[1:-1] @ normal < sound, pressure - inside[-1], 0.0)
     density = inside[0] * power(1.0 + jump / inside[-1], 1.0 / GAMMA)

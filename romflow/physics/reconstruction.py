@@ -35,8 +35,8 @@ def v6_correction(
 def van_albada(slope: Number, central: Number, upwind: Number) -> Number:
     """Limit `slope`: unchanged where the central and upwind slopes agree, van Albada's mean of them where they do not.
 
-    With s = (2 c u + e) / (c^2 + u^2 + e) that mean is s (c + u) / 2. The rest of `slope` is weighted by max(s, 0)^2, so
-    the result has a continuous derivative, as Newton's method needs.
+    With s = (2 c u + e) / (c^2 + u^2 + e) that mean is s (c + u) / 2. The rest of `slope` is weighted by max(s, 0)^2,
+    so the result has a continuous derivative, as Newton's method needs.
     """
     floor = LIMITER_THRESHOLD**2
     agreement = (2.0 * central * upwind + floor) / (central * central + upwind * upwind + floor)

@@ -12,7 +12,7 @@ CONVECTIVE_FIX = 1e-3
 def roe_flux(left: Vector, right: Vector, normal: Vector, dissipation: Number) -> Vector:
     """The flux of mass, momentum and energy between two gas states, through unit area with the unit `normal`.
 
-    F = (F(left) + F(right)) / 2 - dissipation * |A| (U(right) - U(left)) / 2, with A the flux Jacobian at Roe's average.
+    F = (F(left) + F(right)) / 2 - dissipation * |A| (U(right) - U(left)) / 2, with A the Jacobian at Roe's average.
     """
     u_left, u_right = left[1:-1], right[1:-1]
     un_left, un_right = u_left @ normal, u_right @ normal

@@ -45,6 +45,16 @@ class Iteration(NamedTuple):
     update: Floats  #: (modes,)
 
 
+def _secant_relaxation(relaxation: float, last_update: Floats, update: Floats) -> float:
+    """Aitken's factor for the next update.
+
+    Plain Gauss-Newton crawls or cycles where the minimum's residual is large, or lies on a kink of an upwind switch.
+    """
+    change = last_update - update
+    along = float(last_update @ change)
+    return min(max(relaxation * along / float(change @ change), 0.1 * relaxation), 2.0) if along > 0.0 else relaxation
+
+
 class ReducedModel:
     """A `Model` whose coordinates are those of `space`, the same on every rank.
 
@@ -101,8 +111,7 @@ class ReducedModel:
         self._contraction = min(_DOUBT * self._contraction, 1.0)
         renew = self._age >= settings.jacobian_steps or stage.weight != self._weight
         coordinates, anchor, retreat = guess, guess, previous
-        last_update = last_size = math.inf
-        defect = None
+        last_update, last_size, relaxation, defect = None, math.inf, 1.0, None
         for _ in range(settings.max_iterations):
             self.iterations += 1
             state, residual, valid = self._evaluate(stage, coordinates)
@@ -121,17 +130,20 @@ class ReducedModel:
             if self.observer:
                 self.observer(Iteration(residual, self._jacobian, update))
 
+            length, slow = float(np.linalg.norm(update)), False
+            if last_update is not None:
+                self._contraction = min(max(length / float(np.linalg.norm(last_update)), _BEST_CONTRACTION), 1.0)
+                slow = self._contraction > _SLOW
+                if renew and (slow or relaxation != 1.0):
+                    relaxation = _secant_relaxation(relaxation, last_update, update)
             # Only a Jacobian from this very point promises that the residual falls.
-            retreat, last_size = coordinates, size if renew else math.inf
-            coordinates = coordinates + update
-            length, step = float(np.linalg.norm(update)), np.linalg.norm(coordinates - previous)
-            if last_update < math.inf:
-                self._contraction = min(max(length / last_update, _BEST_CONTRACTION), 1.0)
-            if self._contraction * length <= settings.tolerance * step or length <= self._rounding:
+            retreat, last_size, last_update = coordinates, size if renew else math.inf, update
+            coordinates = coordinates + relaxation * update
+            step = np.linalg.norm(coordinates - previous)
+            if relaxation * self._contraction * length <= settings.tolerance * step or length <= self._rounding:
                 return coordinates
-            far = np.linalg.norm(coordinates - anchor) > _FAR * step
-            renew = settings.jacobian_steps == 0 or bool(length > _SLOW * last_update or far)
-            last_update = length
+            far = bool(np.linalg.norm(coordinates - anchor) > _FAR * step)
+            renew = settings.jacobian_steps == 0 or slow or far or relaxation != 1.0
         raise SolutionError(
             defect
             or f"no convergence in {settings.max_iterations} Gauss-Newton iterations; the residual is largest at "

@@ -1,6 +1,9 @@
 """The linear solve of a Newton iteration: GMRES on the exact Jacobian, preconditioned from the approximate one."""
 
+import re
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +34,24 @@ class Solution(NamedTuple):
     drop: float  #: the linear residual's norm over its first
 
 
+@contextmanager
+def _petsc_options(options: str) -> Iterator[None]:
+    """Add to PETSc's database of options, which the whole process shares, for the length of the block."""
+    database = PETSc.Options()
+    names = re.findall(r"(?<!\S)-[A-Za-z]\S*", options)
+    before = {name: database.getString(name, "") for name in names if database.hasName(name)}
+    try:
+        database.insertString(options)
+        yield
+    except PETSc.Error as error:
+        raise InputError(f"PETSc does not accept its options '{options}': {str(error).splitlines()[-1]}") from None
+    finally:
+        for name in names:
+            database.delValue(name)
+        for name, value in before.items():
+            database.setValue(name, value or None)
+
+
 class Krylov:
     """Flexible GMRES(50), preconditioned from the right by restricted additive Schwarz with ILU(0).
 
@@ -38,7 +59,7 @@ class Krylov:
     """
 
     def __init__(self, system: System, halo: Halo, comm: Comm, options: str = "") -> None:
-        self._system, self._halo, self._comm = system, halo, comm
+        self._system, self._halo, self._comm, self._options = system, halo, comm, options
         self._shape = (system.rows, system.variables)
         self._sizes = ((system.rows * system.variables, None),) * 2
         self.row_weights = np.broadcast_to(1.0 / system.scales, self._shape).copy()
@@ -54,11 +75,8 @@ class Krylov:
         self._ksp.setGMRESRestart(RESTART)
         self._ksp.setTolerances(atol=1e-300, max_it=MAX_ITERATIONS)
         self._ksp.getPC().setType("asm")
-        try:
-            PETSc.Options().insertString(options)
+        with _petsc_options(options):
             self._ksp.setFromOptions()
-        except PETSc.Error as error:
-            raise InputError(f"PETSc does not accept its options '{options}': {str(error).splitlines()[-1]}") from None
 
     def assemble(self, state: Floats, time: float) -> Floats:
         """Form the approximate Jacobian, and return (rows, 1) the fastest rate on its diagonal at each node."""
@@ -82,7 +100,9 @@ class Krylov:
         self._matrix.setValuesBlockedCSR(starts, self._halo.numbers[jacobian.indices], blocks)
         self._matrix.assemble()
         self._ksp.setOperators(self._operator, self._matrix)
-        self._ksp.setUp()
+        # The subdomain solvers are made here, and read their own options.
+        with _petsc_options(self._options):
+            self._ksp.setUp()
 
     def multiply(self, vector: Floats, out: Floats) -> None:
         at, vector = self._linearisation, vector.reshape(self._shape)
@@ -107,7 +127,7 @@ def _destroy(*objects: Any) -> None:
 
 
 class _Operator:
-    """The context of PETSc's shell matrix. It holds its solver weakly, since Python cannot see a cycle through PETSc."""
+    """The context of PETSc's shell matrix. It holds its solver weakly: Python cannot see a cycle through PETSc."""
 
     def __init__(self, krylov: Krylov) -> None:
         self._krylov = weakref.proxy(krylov)

@@ -33,6 +33,10 @@ def step_count(end: float, dt: float) -> int:
     return math.ceil(end / dt * (1.0 - 1e-12))
 
 
+def failure_at(step: int, time: float, cause: object) -> SolutionError:
+    return SolutionError(f"at time {time:.6g} (step {step}): {cause}")
+
+
 def march(model: Model, scheme: BackwardDifference, dt: float, start: Level, steps: int) -> Iterator[Level]:
     """Go from `start` up to step number `steps`, and yield after each step."""
     past = list(start.past)
@@ -42,6 +46,6 @@ def march(model: Model, scheme: BackwardDifference, dt: float, start: Level, ste
         try:
             state = model.solve(scheme.stage(past, dt, time), guess, past[0])
         except SolutionError as error:
-            raise SolutionError(f"at time {time:.6g} (step {step}): {error}") from None
+            raise failure_at(step, time, error) from None
         past = [state, *past[: LEVELS - 1]]
         yield Level(step, time, past)

@@ -1,7 +1,6 @@
-"""Files that are either whole or absent, and that carry a format version."""
+"""JSON and HDF5 files that carry a format version."""
 
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ import h5py
 import numpy as np
 
 from romflow.arrays import Floats, Ints
+from romflow.atomic import draft_of, publish, write_text
 from romflow.errors import InputError
 
 #: The version of every stored format. A release reads all versions up to its own.
@@ -19,23 +19,6 @@ FORMAT_VERSION = 1
 PIECE_BYTES = 32 << 20
 # Reading through a gap of this many bytes is cheaper than starting another read.
 _GAP_BYTES = 256 << 10
-
-
-def draft_of(path: Path) -> Path:
-    """Where a file is written before `publish` gives it its name."""
-    return path.with_name(f".{path.name}.part")
-
-
-def publish(path: Path) -> None:
-    """Bring the draft to the disk, then rename it in one step."""
-    with draft_of(path).open("rb+") as draft:
-        os.fsync(draft.fileno())
-    draft_of(path).replace(path)
-
-
-def write_text(path: Path, text: str) -> None:
-    draft_of(path).write_text(text, encoding="utf-8")
-    publish(path)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

@@ -11,8 +11,9 @@ import h5py
 import numpy as np
 
 from romflow.arrays import Floats, Ints
+from romflow.atomic import publish
 from romflow.errors import InputError
-from romflow.store.files import open_hdf5, publish, read_rows, start_hdf5
+from romflow.store.files import open_hdf5, read_rows, start_hdf5
 
 _KIND = "run segment"
 _BUFFER_BYTES = 1 << 20
@@ -145,7 +146,7 @@ class Snapshots:
         self.times = np.concatenate(times)
 
     def read(self, nodes: slice = slice(None), chosen: slice = slice(None), most: int = 1) -> Iterator[Floats]:
-        """A range of nodes of a range of snapshots, as arrays (snapshots, nodes, ...) of at `most` so many snapshots."""
+        """A range of nodes of a range of snapshots, as arrays (snapshots, nodes, ...) of at `most` so many."""
         first, last, _ = chosen.indices(len(self.times))
         for path, count in self._parts:
             if first < count and last > 0:

@@ -25,9 +25,9 @@ class Time(Section):
     dt: Positive | None = None
     """The time step, in mesh lengths over the free stream's speed. Not for `steady`."""
     end: Positive | None = None
-    """The run takes whole steps until it has reached this time. A later end continues a stored run. Not for `steady`."""
+    """The run takes whole steps until it reaches this time. A later end continues a stored run. Not for `steady`."""
     tolerance: Fraction | None = None
-    """The drop of the nonlinear residual in each step, by default 1e-3. For `steady` the whole drop, by default 1e-8."""
+    """The drop of the nonlinear residual in each step, by default 1e-3. For `steady` in all, by default 1e-8."""
     max_iterations: Count | None = None
     """The most Newton iterations in a step, by default 50. For `steady` in all, by default 1000."""
 
@@ -127,7 +127,7 @@ class HyperSettings(Section):
     dt: Positive | None = None
     """The time step of the training run, by default `time.dt`."""
     residual_modes: Count | None = None
-    """The size of the residual basis, by default three times the trial basis."""
+    """The size of the residual basis, by default three times the trial basis, and at least 60."""
     sample_nodes: Count | None = None
     """The number of sample nodes, by default four for every three residual modes."""
 

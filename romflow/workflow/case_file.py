@@ -73,7 +73,7 @@ def _apply(tables: dict[str, Any], override: str) -> None:
 
 
 def _causes(error: ValidationError) -> list[ErrorDetails]:
-    """Without the errors that only follow from another: a key missing beside a misspelt one, a list short of a bad item."""
+    """Without errors that follow from another: a key missing beside a misspelt one, a list short of a bad item."""
     errors = error.errors()
     misspelt = {details["loc"][:-1] for details in errors if details["type"] == "extra_forbidden"}
     parents = {details["loc"][:-1] for details in errors}

@@ -11,7 +11,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from romflow.store.files import write_text
+from romflow.atomic import write_text
 from romflow.store.segments import read_history
 from romflow.workflow.rom import history_errors
 from romflow.workflow.running import Summary, csv_text

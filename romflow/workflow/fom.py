@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from romflow.arrays import Floats, positions
+from romflow.atomic import write_text
 from romflow.errors import SolutionError
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.flow.settings import Problem
@@ -18,7 +19,6 @@ from romflow.solvers.newton import Newton
 from romflow.solvers.steady import FIRST_CFL, SteadySolver
 from romflow.stepping.march import Level, march, step_count
 from romflow.stepping.schemes import SCHEMES
-from romflow.store.files import write_text
 from romflow.store.segments import read_checkpoint
 from romflow.workflow.records import Inputs, fingerprint, settings_of
 from romflow.workflow.running import Job, Summary, csv_text, raise_failure, run_job
@@ -128,9 +128,9 @@ class _SteadyJob(_FlowJob):
             yield Level(step, float(step), [solver.state])
         if self._tolerance and solver.drop > self._tolerance:
             raise SolutionError(
-                f"to converge in {step} steady iterations: the residual fell to {solver.drop:.2g} of the free stream's, "
-                f"not {self._tolerance:g}, and is largest at {solver.worst_place()}. A larger time.max_iterations goes "
-                "on from here; a flow that is unsteady by nature needs an unsteady scheme"
+                f"to converge in {step} steady iterations: the residual fell to {solver.drop:.2g} of the free "
+                f"stream's, not {self._tolerance:g}, and is largest at {solver.worst_place()}. A larger "
+                "time.max_iterations goes on from here; an unsteady flow needs an unsteady scheme"
             )
 
     def advance(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:

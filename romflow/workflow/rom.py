@@ -12,14 +12,14 @@ import numpy as np
 
 from romflow.analysis.errors import signal_errors
 from romflow.arrays import Floats
-from romflow.errors import InputError, SolutionError
+from romflow.errors import InputError
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.flow.system import FlowSystem
 from romflow.parallel import even_share, on_root, together, total
 from romflow.rom.model import GaussNewton, ReducedModel
 from romflow.rom.space import TrialSpace
 from romflow.rom.weighting import Weighting, by_matrix, identity
-from romflow.stepping.march import Level, march, step_count
+from romflow.stepping.march import Level, failure_at, march, step_count
 from romflow.stepping.schemes import SCHEMES
 from romflow.store.segments import read_history
 from romflow.store.spaces import load_basis, load_hyper_model, load_hyper_space
@@ -124,9 +124,7 @@ class ReducedJob(Job):
             self._values = self._measure(level.past[0])
             # A sample mesh need not hold the walls and probes, so a blow-up may show there first.
             if not (np.isfinite(self._values).all() and (self._values[:-2] > 0.0).all()):
-                raise SolutionError(
-                    f"at time {level.time:.6g} (step {level.step}): negative pressure at a probe or a wall"
-                )
+                raise failure_at(level.step, level.time, "negative pressure at a probe or a wall")
             numbers.update(gauss_newton_iterations=model.iterations, jacobians=model.jacobians)
             yield level
 
@@ -142,7 +140,7 @@ class ReducedJob(Job):
 
 
 def history_errors(folder: Path, truth: Path) -> dict[str, dict[str, float | None]]:
-    """Both error measures of each output of the run in `folder`, over the time that it shares with the one in `truth`."""
+    """Both error measures of each output of the run in `folder`, over the time that it shares with `truth`."""
     ours, theirs = read_history(folder), read_history(truth)
     return {
         name: {measure: value if math.isfinite(value) else None for measure, value in errors._asdict().items()}

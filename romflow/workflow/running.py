@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from romflow.arrays import Floats, Ints
+from romflow.atomic import write_text
 from romflow.errors import SolutionError
 from romflow.parallel import on_root, together
 from romflow.stepping.march import Level
-from romflow.store.files import read_json, write_json, write_text
+from romflow.store.files import read_json, write_json
 from romflow.store.segments import Checkpoint, SegmentWriter, last_step, read_checkpoint, read_history
 from romflow.workflow.records import Inputs, set_aside
 from romflow.workflow.workspace import Workspace
@@ -23,7 +24,7 @@ from romflow.workflow.workspace import Workspace
 log = logging.getLogger("romflow")
 
 Summary = dict[str, Any]
-# The seconds between checkpoints, and between progress lines, grow with the run's age from the first bound to the second.
+# The seconds between checkpoints, and between progress lines, grow with the run's age within these bounds.
 _CHECKPOINT_SECONDS = (5.0, 600.0)
 _PROGRESS_SECONDS = (5.0, 60.0)
 

@@ -31,6 +31,8 @@ from romflow.workflow.workspace import Workspace
 log = logging.getLogger("romflow")
 
 _RESIDUAL_MODES_PER_MODE = 3
+# A small trial basis leaves a large residual, which needs modes of its own.
+_FEWEST_RESIDUAL_MODES = 60
 _SAMPLE_NODES_PER_RESIDUAL_MODE = 4 / 3
 
 
@@ -66,7 +68,7 @@ def _seeds(problem: Problem, mesh: Mesh) -> list[int]:
 def _sizes(space: Workspace, modes: int) -> tuple[int, int]:
     """The numbers of residual modes and of sample nodes, which must leave the reduced problem determined."""
     hyper, variables = space.case.hyper, space.problem().equations.unknowns
-    residual_modes = hyper.residual_modes or _RESIDUAL_MODES_PER_MODE * modes
+    residual_modes = hyper.residual_modes or max(_RESIDUAL_MODES_PER_MODE * modes, _FEWEST_RESIDUAL_MODES)
     if hyper.sample_nodes and not hyper.residual_modes:
         residual_modes = max(min(residual_modes, hyper.sample_nodes), modes)
     sample_nodes = min(

@@ -1,0 +1,212 @@
+"""The commands from a case file to a reduced model, in this process and on real ranks."""
+
+import shutil
+import subprocess
+import time
+
+import h5py
+import numpy as np
+import pytest
+from commands import CI_CASE, EXECUTABLE, ROOT, history, romflow, settings, summary, table
+from ranks import clean_environment
+
+METHODS = ("galerkin", "lspg", "collocation", "gnat")
+TIGHT = ["time.tolerance=1e-9", "rom.tolerance=1e-9", "rom.jacobian_steps=0", "time.end=0.6", "pod.modes=6"]
+TIGHT += ["startup.steady_iterations=0", "startup.transient=0.1"]
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    out = tmp_path_factory.mktemp("chain") / "out"
+    return out, romflow("run", CI_CASE, "--out", out)
+
+
+@pytest.fixture
+def out(finished, tmp_path):
+    return shutil.copytree(finished[0], tmp_path / "out")
+
+
+def test_the_ci_case_runs_the_whole_chain_and_follows_the_contract(finished):
+    out, result = finished
+    truth = table(out / "fom" / "history.csv")
+    assert truth.dtype.names == ("time", "front_wall", "cl", "cd")
+    np.testing.assert_allclose(truth["time"], 0.02 * np.arange(151), atol=1e-14)
+    assert {"status": "completed", "steps": 150, "nodes": 730, "ranks": 1}.items() <= summary(out / "fom").items()
+    surface = table(out / "fom" / "surface.csv")
+    assert surface.dtype.names == ("marker", "x", "y", "z", "cp", "cf_x", "cf_y", "cf_z")
+    assert (surface["cf_x"][surface["x"] < -0.5] > 0).all()
+
+    rows = {row["method"]: row for row in table(out / "comparison.csv")}
+    for method in METHODS:
+        signal = table(out / "rom" / method / "history.csv")["front_wall"]
+        error = np.linalg.norm(signal - truth["front_wall"]) / (np.sqrt(150) * truth["front_wall"][1:].std())
+        assert error < 0.1
+        assert rows[method]["fluctuation_error"] == pytest.approx(error)
+        assert summary(out / "rom" / method)["solve_seconds"] > 0
+        assert f"{error:.2%}" in result.stdout
+    assert (out / "signals.png").read_bytes().startswith(b"\x89PNG")
+
+
+def snapshots(folder):
+    parts = []
+    for path in sorted((folder / "segments").glob("*.h5")):
+        with h5py.File(path) as file:
+            assert file.attrs["format_version"] == 1
+            parts.append(file["snapshots"][()])
+    return np.concatenate(parts)
+
+
+@pytest.mark.parametrize(
+    ("scaling", "backend", "ranks"), [("none", "tsqr", None), ("variable", "tsqr", 3), ("none", "slepc", 2)]
+)
+def test_the_stored_basis_is_lapacks_svd_of_the_stored_snapshots(out, scaling, backend, ranks):
+    romflow(
+        "pod",
+        CI_CASE,
+        "--out",
+        out,
+        set=[f"pod.scaling={scaling}", f"pod.backend={backend}", "pod.memory_mb=4"],
+        ranks=ranks,
+    )
+    states = snapshots(out / "fom")
+    centred = states[1:] - states[0]
+    scales = np.sqrt((centred**2).mean(axis=(0, 1))) if scaling == "variable" else np.ones(6)
+    scales[1:4] = scales[1:4].max()
+    matrix = (centred / scales).reshape(150, -1).T
+    vectors, values, _ = np.linalg.svd(matrix / np.linalg.norm(matrix, axis=0), full_matrices=False)
+    count = 1 + np.argmax(np.cumsum(values**2) >= 0.9999 * 150)
+    with h5py.File(out / "pod" / "basis.h5") as file:
+        np.testing.assert_array_equal(file["origin"], states[0])
+        np.testing.assert_allclose(file["scales"], scales, rtol=1e-12)
+        np.testing.assert_allclose(file["singular_values"][:count], values[:count], rtol=1e-9)
+        overlap = vectors[:, :count].T @ file["modes"][()].reshape(len(matrix), -1)
+    np.testing.assert_allclose(np.abs(overlap), np.eye(count), atol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    out = tmp_path_factory.mktemp("serial")
+    romflow("run", CI_CASE, "--out", out, set=TIGHT)
+    return out
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_any_number_of_ranks_gives_the_same_histories_and_surface(serial, tmp_path, ranks):
+    result = romflow("run", CI_CASE, "--out", tmp_path, set=TIGHT, ranks=ranks)
+    assert result.stdout.count("fom: completed") == 1
+    assert summary(tmp_path / "fom")["ranks"] == ranks
+    np.testing.assert_allclose(history(tmp_path / "fom"), history(serial / "fom"), atol=1e-8, rtol=0)
+    for method in METHODS:
+        assert summary(tmp_path / "rom" / method)["status"] == "completed"
+        np.testing.assert_allclose(
+            history(tmp_path / "rom" / method), history(serial / "rom" / method), atol=1e-6, rtol=0
+        )
+    ours, theirs = (table(folder / "fom" / "surface.csv") for folder in (tmp_path, serial))
+    for column in ours.dtype.names[1:]:
+        np.testing.assert_allclose(ours[column], theirs[column], atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_the_online_run_needs_only_the_trained_model(serial, tmp_path, ranks):
+    shutil.copytree(serial / "train" / "model", tmp_path / "out" / "train" / "model")
+    case = shutil.copy(CI_CASE, tmp_path)
+    romflow("rom", case, "--method", "gnat", "--out", tmp_path / "out", set=TIGHT, ranks=ranks)
+    np.testing.assert_allclose(history(tmp_path / "out/rom/gnat"), history(serial / "rom/gnat"), atol=1e-9, rtol=0)
+    assert summary(tmp_path / "out/rom/gnat")["nodes"] < 730 / 2
+
+
+def test_a_rank_with_no_sample_node_takes_part(out):
+    tiny = ["pod.modes=1", "hyper.sample_nodes=2", "hyper.residual_modes=2", "rom.end=0.06", "rom.tolerance=1e-9"]
+    romflow("pod", CI_CASE, "--out", out, set=tiny)
+    romflow("train", CI_CASE, "--out", out, set=[*tiny, "time.end=0.2"])
+    for name, ranks in (("one", None), ("three", 3)):
+        romflow("rom", CI_CASE, "--out", out, "--method", "gnat", "--name", name, set=tiny, ranks=ranks)
+    np.testing.assert_allclose(history(out / "rom" / "three"), history(out / "rom" / "one"), atol=1e-7)
+
+
+def test_a_second_run_reuses_every_stage(out):
+    before = {path: path.stat().st_mtime_ns for path in out.rglob("*.h5")}
+    assert "setting up" not in romflow("run", CI_CASE, "--out", out).stdout
+    assert before == {path: path.stat().st_mtime_ns for path in out.rglob("*.h5")}
+
+
+def test_a_changed_setting_redoes_the_later_stages_and_keeps_the_old_results(out):
+    old = history(out / "rom" / "gnat")
+    result = romflow("run", CI_CASE, "--out", out, set=["pod.modes=9"])
+    assert "fom: reusing" in result.stdout
+    assert "pod.modes" in result.stderr
+    assert summary(out / "rom" / "gnat")["modes"] == 9
+    np.testing.assert_array_equal(history(next((out / "superseded").glob("rom-gnat-*"))), old)
+
+
+def test_the_options_of_rom(out):
+    romflow(
+        "rom",
+        CI_CASE,
+        "--out",
+        out,
+        "--method",
+        "LSPG",
+        "--dt",
+        "0.04",
+        "--scheme",
+        "bdf1",
+        "--name",
+        "a b",
+        set=["rom.modes=7"],
+    )
+    assert {"steps": 75, "scheme": "bdf1", "modes": 7}.items() <= summary(out / "rom" / "a b").items()
+    assert history(out / "rom" / "a b")[-1, 0] == pytest.approx(3.0)
+
+
+def test_the_papers_recipe_trains_on_residuals_alone(out):
+    romflow("train", CI_CASE, "--out", out, set=["hyper.snapshots=residuals"])
+    assert len(snapshots(out / "train" / "run")) == summary(out / "train" / "run")["gauss_newton_iterations"]
+
+
+@pytest.mark.parametrize(
+    ("command", "override", "words"),
+    [
+        ("pod", "flow.mach=0.5", "another flow.mach: run `romflow fom"),
+        ("rom --method lspg", "space.dissipation=0.4", "another space.dissipation: run `romflow pod"),
+        ("rom --method gnat", "boundaries.wall.delta=0.002", "another boundaries.wall.delta: run `romflow train"),
+        ("rom --method gnat", f"mesh={ROOT / 'meshes' / 'cavity.msh'}", "another mesh"),
+        ("rom --method gnat", "rom.modes=500", "rom.modes is 500"),
+        ("train", "hyper.sample_nodes=2", "hyper.sample_nodes must be at least"),
+    ],
+)
+def test_stored_results_that_do_not_fit_are_refused(out, command, override, words):
+    assert words in romflow(*command.split(), CI_CASE, "--out", out, set=[override], status=2).stderr
+
+
+def test_a_file_of_a_later_format_is_refused(out):
+    with h5py.File(out / "pod" / "basis.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    assert "format version 99" in romflow("rom", CI_CASE, "--out", out, "--name", "new", status=2).stderr
+
+
+def test_a_later_end_continues_the_run_on_another_number_of_ranks(serial, tmp_path):
+    romflow("fom", CI_CASE, "--out", tmp_path, set=[*TIGHT, "time.end=0.3"])
+    assert "resuming after step 15" in romflow("fom", CI_CASE, "--out", tmp_path, set=TIGHT, ranks=2).stdout
+    np.testing.assert_allclose(history(tmp_path / "fom"), history(serial / "fom"), atol=1e-8, rtol=0)
+    np.testing.assert_allclose(snapshots(tmp_path / "fom"), snapshots(serial / "fom"), atol=1e-8, rtol=0)
+
+
+def test_a_killed_run_resumes_with_no_row_missing_or_doubled(serial, tmp_path):
+    arguments = ["fom", CI_CASE, "--out", tmp_path, *settings([*TIGHT, "time.end=1000"])]
+    with subprocess.Popen([EXECUTABLE, *arguments], env=clean_environment(), stdout=subprocess.DEVNULL) as job:
+        deadline = time.monotonic() + 120
+        while (
+            not (tmp_path / "fom/segments/.000001.h5.part").exists()
+            and job.poll() is None
+            and time.monotonic() < deadline
+        ):
+            time.sleep(0.01)
+        job.kill()
+    assert summary(tmp_path / "fom")["status"] == "interrupted"
+    steps = len(snapshots(tmp_path / "fom")) + 4
+    assert "resuming" in romflow("fom", CI_CASE, "--out", tmp_path, set=[*TIGHT, f"time.end={0.02 * steps}"]).stdout
+    resumed, unbroken = history(tmp_path / "fom"), history(serial / "fom")
+    np.testing.assert_allclose(resumed[:, 0], 0.02 * np.arange(steps + 1), atol=1e-12)
+    np.testing.assert_allclose(resumed[:31], unbroken[: steps + 1], atol=1e-8, rtol=0)
+    assert len(snapshots(tmp_path / "fom")) == steps + 1

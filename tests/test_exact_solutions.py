@@ -1,0 +1,123 @@
+"""The discretisation against exact solutions."""
+
+import numpy as np
+import pytest
+from flows import SELF, box, conservative, flow_system, full_model, trajectory
+
+from romflow.mesh.dual import dual_metrics
+from romflow.solvers.newton import Newton
+from romflow.solvers.steady import SteadySolver
+from romflow.system import System
+
+
+def test_sods_shock_tube():
+    mesh = box(300, 2, size=(1.0, 2 / 300))
+    system = flow_system(mesh, "slip", {"limiter": "van-albada"}, model="euler", mach=1.0)
+    x = mesh.points[:, 0]
+    left = np.clip(0.5 + 300 * (0.5 - x), 0, 1)
+    start = conservative(0.125 + 0.875 * left, np.zeros((len(x), 2)), 0.1 + 0.9 * left)
+    end = trajectory(full_model(system, 1e-4), start, 0.2 / 400, 400)[-1]
+
+    speed, sound = (x - 0.5) / 0.2, np.sqrt(1.4)
+    fan = np.clip((5 - speed / sound) / 6, None, 1.0) ** 5
+    density = np.select([speed < -0.07027, speed < 0.92745, speed < 1.75216], [fan, 0.42632, 0.26557], 0.125)
+    assert np.abs(end[:, 0] - density).mean() < 0.003
+    # Diagonals that all lean one way tilt the shock, which leaves shear behind it: compare means across the tube.
+    volumes = dual_metrics(mesh).dual_volumes.reshape(301, 3, 1)
+    means = (volumes * end.reshape(301, 3, 4)).sum(axis=1) / volumes.sum(axis=1)
+    plateau = means[(speed[::3] > 0.2) & (speed[::3] < 1.6)]
+    velocity = plateau[:, 1] / plateau[:, 0]
+    np.testing.assert_allclose(velocity, 0.92745, rtol=0.01)
+    np.testing.assert_allclose(0.4 * (plateau[:, 3] - 0.5 * plateau[:, 1] * velocity), 0.30313, rtol=0.01)
+
+
+@pytest.mark.parametrize(("reconstruction", "order"), [("constant", 1), ("linear", 3), ("v6", 5)])
+def test_the_order_for_a_small_wave_on_a_uniform_line_of_elements(reconstruction, order):
+    errors = []
+    for cells in (32, 64):
+        mesh = box(cells, 8, size=(1.0, 8 / cells))
+        system = flow_system(mesh, "farfield", {"reconstruction": reconstruction}, model="euler")
+        x, y = mesh.points.T
+        state = conservative(1 + 1e-3 * np.sin(2 * np.pi * x), np.tile([1.0, 0.0], (len(x), 1)), np.full(len(x), 3.0))
+        middle = np.isclose(y, 4 / cells) & (np.abs(x - 0.5) < 0.3)
+        errors.append(np.abs(system.rhs(state, 0.0)[:, 0] + 2e-3 * np.pi * np.cos(2 * np.pi * x))[middle].max())
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
+
+
+REYNOLDS = 20.0
+
+
+def manufactured(points):
+    """Density, three velocities and pressure."""
+    waves = np.array([[2.0, 1.0, -1.5], [1.0, -2.0, 1.5], [-1.5, 2.0, 1.0], [2.0, 1.5, 2.0], [1.0, 2.0, -2.0]])
+    return np.array([1.0, 1.0, 0.4, 0.3, 3.0]) + np.array([0.2, 0.2, 0.2, 0.2, 0.5]) * np.sin(
+        points @ waves.T + np.arange(5)
+    )
+
+
+def derivative(function, points, step):
+    """(nodes, 3, ...) by central differences."""
+    return np.stack(
+        [(function(points + shift) - function(points - shift)) / (2 * step) for shift in step * np.eye(3)], axis=1
+    )
+
+
+def navier_stokes_flux(points):
+    """(nodes, 3, 5) of the manufactured solution, written out apart from the package."""
+    gas = manufactured(points)
+    density, velocity, pressure = gas[:, 0], gas[:, 1:4], gas[:, 4]
+    slopes = derivative(manufactured, points, 1e-4)[:, :, 1:4]
+    heat = 3.5 / 0.72 / REYNOLDS * derivative(lambda p: manufactured(p)[:, 4] / manufactured(p)[:, 0], points, 1e-4)
+    stress = (slopes + slopes.swapaxes(1, 2) - 2 / 3 * np.einsum("nii,jk->njk", slopes, np.eye(3))) / REYNOLDS
+    stress -= pressure[:, None, None] * np.eye(3)
+    flux = velocity[:, :, None] * conservative(density, velocity, pressure)[:, None, :]
+    flux[:, :, 1:4] -= stress
+    flux[:, :, 4] -= np.einsum("nij,nj->ni", stress, velocity) + heat
+    return flux
+
+
+class Forced(System):
+    """The flow with the manufactured source, and the exact state held at the boundary nodes."""
+
+    def __init__(self, cells):
+        mesh = box(cells, cells, cells, distortion=0.15)
+        inside = np.flatnonzero(((mesh.points > 0) & (mesh.points < 1)).all(axis=1))
+        self.flow = flow_system(mesh, "farfield", model="laminar", reynolds=REYNOLDS).restrict(inside)
+        self.nodes, self.rows, self.scales = np.arange(len(inside)), len(inside), self.flow.scales
+        gas = manufactured(self.flow.submesh.mesh.points)
+        self.exact = conservative(gas[:, 0], gas[:, 1:4], gas[:, 4])
+        self.source = np.einsum("niiv->nv", derivative(navier_stokes_flux, mesh.points[inside], 1e-3))
+        self.volumes = dual_metrics(mesh).dual_volumes[inside]
+
+    def whole(self, state):
+        return np.vstack([state, self.exact[self.rows :]])
+
+    def rhs(self, state, time):
+        return self.flow.rhs(self.whole(state), time) + self.source
+
+    def jacobian_action(self, state, time, vectors):
+        padded = np.pad(vectors, ((0, len(self.exact) - self.rows), (0, 0), (0, 0)))
+        return self.flow.jacobian_action(self.whole(state), time, padded)
+
+    def approximate_jacobian(self, state, time):
+        return self.flow.approximate_jacobian(self.whole(state), time).tocsr()[:, : state.size].tobsr((5, 5))
+
+    def restrict(self, rows):
+        raise NotImplementedError
+
+
+def manufactured_errors(cells):
+    system = Forced(cells)
+    exact = system.exact[: system.rows]
+    solver, cfl = SteadySolver(Newton(system, SELF), exact, 1e10), 1e3
+    for _ in range(20):
+        cfl = solver.iterate(cfl)
+        if solver.drop < 1e-7:
+            return np.sqrt(system.volumes @ (solver.state - exact) ** 2)
+    pytest.fail("the steady solver did not converge")
+
+
+def test_a_manufactured_navier_stokes_solution_converges_at_second_order_on_tetrahedra():
+    orders = np.log2(manufactured_errors(10) / manufactured_errors(20))
+    print("orders", orders)
+    assert orders.min() >= 1.8

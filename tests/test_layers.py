@@ -1,0 +1,44 @@
+"""Imports run one way, and the reduced models know nothing of the flow."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "romflow"
+COMMON = {"arrays", "atomic", "errors", "parallel", "section", "system"}
+MAY_IMPORT = {
+    "simd": set(),
+    "physics": {"simd"},
+    "mesh": {"simd"},
+    "flow": {"simd", "physics", "mesh"},
+    "stepping": set(),
+    "basis": set(),
+    "analysis": set(),
+    "solvers": {"stepping", "basis"},
+    "rom": {"stepping", "solvers", "basis"},
+    "store": {"mesh", "rom"},
+    "workflow": {"simd", "physics", "mesh", "flow", "stepping", "basis", "analysis", "solvers", "rom", "store"},
+    "cli": {"mesh", "workflow"},
+}
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            names = [(prefix + alias.name).split(".") for alias in node.names]
+            yield from (name[1] for name in names if name[0] == "romflow" and not name[1].startswith("__"))
+
+
+@pytest.mark.parametrize("part", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py")))
+def test_a_package_imports_only_what_lies_below_it(part):
+    for path in (PACKAGE / part).rglob("*.py"):
+        assert set(imported_parts(path)) <= MAY_IMPORT[part] | COMMON | {part}, path
+
+
+def test_only_the_command_line_names_the_world_communicator():
+    assert {
+        path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py") if "COMM_WORLD" in path.read_text()
+    } == {"cli"}

@@ -1,0 +1,133 @@
+"""The time loop with the full and the reduced models, against SciPy's solvers and known identities."""
+
+import numpy as np
+import pytest
+from burgers import Burgers
+from flows import SELF, flow_system, full_model, trajectory
+from scipy.integrate import solve_ivp
+from scipy.optimize import least_squares
+
+from romflow.analysis.errors import signal_errors
+from romflow.basis.pod import pod
+from romflow.mesh.cavity import cavity_mesh
+from romflow.rom.model import GaussNewton, ReducedModel
+from romflow.rom.sampling import greedy_sample
+from romflow.rom.space import TrialSpace, fluctuation_scales
+from romflow.rom.training import residual_and_products
+from romflow.rom.weighting import by_matrix, gappy_columns, identity
+from romflow.solvers.least_squares import LeastSquares
+from romflow.stepping.march import Level, march, step_count
+from romflow.stepping.schemes import BDF1, BDF2
+
+EXACT = GaussNewton(1e-11, jacobian_steps=0)
+
+
+def trial_space(states, scales=None, **size):
+    scales = np.ones(states.shape[2]) if scales is None else scales
+    basis = pod(((states[1:] - states[0]) / scales).reshape(len(states) - 1, -1).T, SELF, **size).basis
+    return TrialSpace(states[0], basis.reshape(*states[0].shape, -1), scales)
+
+
+def reduced_states(system, space, weighting, dt, steps, settings=EXACT, scheme=BDF2):
+    model = ReducedModel(system, space.at(system.nodes), weighting, settings, SELF)
+    return np.array([space.state(y) for y in trajectory(model, np.zeros(space.size), dt, steps, scheme)])
+
+
+@pytest.fixture(scope="module")
+def burgers():
+    system = Burgers(96)
+    return system, trajectory(full_model(system, 1e-10), system.start(), 0.005, 100)
+
+
+@pytest.mark.parametrize(("scheme", "order"), [(BDF1, 1), (BDF2, 2)])
+def test_each_scheme_reaches_its_order(scheme, order):
+    system = Burgers(32)
+    start = system.start()
+    exact = solve_ivp(
+        lambda t, x: system.rhs(x[:, None], t)[:, 0], (0, 0.2), start[:, 0], "DOP853", rtol=1e-12, atol=1e-12
+    )
+    ends = [trajectory(full_model(system, 1e-9), start, 0.2 / steps, steps, scheme)[-1, :, 0] for steps in (80, 160)]
+    coarse, fine = np.linalg.norm(ends - exact.y[:, -1], axis=1)
+    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.05)
+
+
+def test_the_tolerance_bounds_each_steps_residual_against_that_of_the_previous_state():
+    system, dt = Burgers(32), 0.02
+    states = trajectory(full_model(system, 1e-3), system.start(), dt, 20)
+    for older, old, new in zip(states, states[1:], states[2:], strict=False):
+        first, last = (x - (4 * old - older) / 3 - 2 / 3 * dt * system.rhs(x, 0.0) for x in (old, new))
+        assert np.linalg.norm(last) <= 1e-3 * np.linalg.norm(first)
+
+
+@pytest.mark.parametrize(("end", "dt", "steps"), [(6.0, 0.01, 600), (0.07, 0.01, 7), (0.3, 0.1, 3), (1.0, 0.3, 4)])
+def test_the_number_of_steps_forgives_rounding(end, dt, steps):
+    assert step_count(end, dt) == steps
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_a_basis_that_spans_the_flows_trajectory_makes_galerkin_and_lspg_reproduce_it(scaled):
+    conditions = {"wall": "wall-function", "farfield": "farfield", "front": "symmetry", "back": "symmetry"}
+    system = flow_system(cavity_mesh(0.08, growth=0.5), conditions, model="des", mach=0.6, reynolds=2.97e6)
+    states = trajectory(full_model(system, 1e-11), system.free_stream_state(), 0.02, 12)
+    squares = ((states - states[0]) ** 2).mean(axis=(0, 1)), (states[0] ** 2).mean(axis=0)
+    space = trial_space(states, fluctuation_scales(*squares, [0, 1, 1, 1, 2, 3]) if scaled else None, energy=1.0)
+    for weighting in (by_matrix(space.modes, SELF), identity):
+        error = reduced_states(system, space, weighting, 0.02, 12) - states
+        assert np.abs(error).max() < 1e-8 * np.abs(states - states[0]).max()
+
+
+def test_an_lspg_step_is_the_minimiser_that_scipy_finds(burgers):
+    system, states = burgers
+    space, dt = trial_space(states, modes=3), 0.1
+
+    def residual(y):
+        return (space.state(y) - states[0] - dt * system.rhs(space.state(y), dt)).ravel()
+
+    best = space.state(least_squares(residual, np.zeros(3), "cs", xtol=1e-15, ftol=None, gtol=1e-15).x)
+    lspg, galerkin = (reduced_states(system, space, a, dt, 1)[1] for a in (identity, by_matrix(space.modes, SELF)))
+    assert np.abs(lspg - best).max() < 1e-8
+    assert np.abs(galerkin - best).max() > 1e-3
+    assert np.abs(space.modes[:, 0].T @ (galerkin - states[0] - dt * system.rhs(galerkin, dt))).max() < 1e-10
+
+
+def test_gnat_with_a_complete_residual_basis_is_lspg(burgers):
+    system, states = burgers
+    space = trial_space(states, modes=4)
+    complete = np.linalg.qr(np.random.default_rng(0).standard_normal((96, 96)))[0][:, None, :]
+    gnat = reduced_states(system, space, by_matrix(gappy_columns(complete), SELF), 0.01, 20)
+    np.testing.assert_allclose(gnat, reduced_states(system, space, identity, 0.01, 20), atol=1e-10)
+
+
+def test_gnat_and_collocation_follow_burgers_from_a_third_of_its_nodes(burgers):
+    system, states = burgers
+    space, usual = trial_space(states, modes=10), GaussNewton(1e-3, jacobian_steps=8)
+    training, seen, snapshots = ReducedModel(system, space, identity, usual._replace(jacobian_steps=1), SELF), [], []
+    training.observer = seen.append
+    for level in march(training, BDF2, 0.005, Level(0, 0.0, [np.zeros(10)]), 100):
+        snapshots += residual_and_products(seen[-1], level.step, 100)
+    residual_basis = pod(np.hstack(snapshots), SELF, modes=20).basis[:, None, :]
+    sample = greedy_sample(residual_basis, system.nodes, 32, SELF)
+    best = np.linalg.norm(reduced_states(system, space, identity, 0.005, 100) - states)
+    assert best < 0.005 * np.linalg.norm(states - states[0])
+    for weighting in (by_matrix(gappy_columns(residual_basis[sample]), SELF), identity):
+        assert (
+            np.linalg.norm(reduced_states(system.restrict(sample), space, weighting, 0.005, 100, usual) - states)
+            < 3 * best
+        )
+
+
+@pytest.mark.parametrize("condition", [1e2, 1e9])
+def test_least_squares_matches_lapack_where_the_normal_equations_would_not(condition):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal(shape))[0] for shape in ((50, 6), (6, 6)))
+    matrix, solution = (left * np.geomspace(1, 1 / condition, 6)) @ right, rng.standard_normal(6)
+    found = LeastSquares(matrix, SELF).solve(-matrix @ solution)[0]
+    assert np.abs(found - solution).max() < 1e-13 * condition
+
+
+def test_a_constant_scores_well_on_the_papers_measure_and_100_percent_on_the_fluctuation():
+    times = np.linspace(0, 1, 401)
+    truth = 1 + 0.03 * np.sin(8 * np.pi * times)
+    errors = signal_errors(np.array([0.0, 1.0]), np.ones(2), times, truth)
+    assert errors.fluctuation == pytest.approx(1.0)
+    assert errors.relative == pytest.approx(0.03 / np.sqrt(2 + 0.03**2))

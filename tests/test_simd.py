@@ -1,0 +1,113 @@
+"""The compiled loops against the same formula in plain Python and its derivative by hand."""
+
+import os
+import subprocess
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from romflow.simd.dual import Dual
+from romflow.simd.functions import exp, log, power, smooth_abs, sqrt, vector, where
+from romflow.simd.loop import Loop
+
+
+class Constants(NamedTuple):
+    gain: float
+
+
+def spring(options, constants, field, length):
+    a, b = field
+    force = vector([constants.gain * a[0] * b[1] / length, where(a[2] > b[2], exp(a[2]), sqrt(b[2])), log(b[0])])
+    return [force, -force]
+
+
+@pytest.fixture(params=[1, 4, 7])
+def springs(request):
+    """Edges that share nodes within a packet, in counts that do and do not fill the last one."""
+    rng = np.random.default_rng(request.param)
+    nodes, length = rng.integers(0, 5, (request.param, 2)), rng.uniform(1, 2, request.param)
+    loop = Loop(spring, None, Constants(3.0), nodes, {"field": (3,)}, {"length": length}, accumulate=True)
+    return loop, nodes, length, rng.uniform(1, 2, (5, 3))
+
+
+def by_hand(nodes, length, field):
+    """The sums at each node, and their (node, 3, node, 3) Jacobian."""
+    sums, jacobian = np.zeros((5, 3)), np.zeros((5, 3, 5, 3))
+    for (i, j), size in zip(nodes, length, strict=True):
+        a, b, upper = field[i], field[j], field[i, 2] > field[j, 2]
+        for node, sign in ((i, 1.0), (j, -1.0)):
+            sums[node] += sign * np.array(
+                [3 * a[0] * b[1] / size, np.exp(a[2]) if upper else b[2] ** 0.5, np.log(b[0])]
+            )
+            jacobian[node, 0, i, 0] += sign * 3 * b[1] / size
+            jacobian[node, 0, j, 1] += sign * 3 * a[0] / size
+            jacobian[node, 1, i if upper else j, 2] += sign * (np.exp(a[2]) if upper else 0.5 / b[2] ** 0.5)
+            jacobian[node, 2, j, 0] += sign / b[0]
+    return sums, jacobian
+
+
+def test_values_reach_the_wanted_rows_only(springs):
+    loop, nodes, length, field = springs
+    out = np.zeros((3 + 1, 3))
+    loop.evaluate({"field": field}, out)
+    np.testing.assert_allclose(out[:3], by_hand(nodes, length, field)[0][:3], atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("directions", "dtype", "bound"), [((), "f8", 1e-13), ((8,), "f8", 1e-13), ((16,), "f4", 2e-5)]
+)
+def test_derivatives_along_directions(springs, directions, dtype, bound):
+    loop, nodes, length, field = springs
+    tangents = np.random.default_rng(0).standard_normal((5, 3, *directions)).astype(dtype)
+    out = np.zeros((5 + 1, 3, *directions), dtype)
+    loop.differentiate({"field": field}, {"field": tangents}, out)
+    np.testing.assert_allclose(out[:5], np.tensordot(by_hand(nodes, length, field)[1], tangents), atol=bound)
+
+
+def test_jacobian_blocks(springs):
+    loop, nodes, length, field = springs
+    blocks, positions = np.zeros((25, 3, 3)), (5 * nodes[:, :, None] + nodes[:, None, :]).astype(np.int32)
+    loop.assemble({"field": field}, {"field": np.tile(np.eye(3), (5, 1, 1))}, positions, blocks)
+    np.testing.assert_allclose(blocks.reshape(5, 5, 3, 3).swapaxes(1, 2), by_hand(nodes, length, field)[1], atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: (2 - x) / (1 + x * x),
+        lambda x: power(x, 1 / 6),
+        lambda x: smooth_abs(x - 0.5, x),
+        lambda x: smooth_abs(-x, 0.1 * x),
+    ],
+)
+def test_dual_numbers_match_differences(function):
+    assert function(Dual(0.7, 1.0)).tangent == pytest.approx(
+        (function(0.7 + 1e-6) - function(0.7 - 1e-6)) / 2e-6, rel=1e-8
+    )
+
+
+PROGRAM = """
+import numpy as np
+from romflow.simd import stencil
+out = np.zeros((1, 1, 2))
+stencil.Stencil(np.int32([0, 1]), np.int32([1]), np.array([[2.0]])).apply(np.array([[1.0, 1.0], [2.0, 4.0]]), out)
+print(out.ravel().tolist(), sum(stencil._kernel(1, 2, 2, "d").stats.cache_hits.values()))
+"""
+
+
+def start_program(cache):
+    environment = {**os.environ, "ROMFLOW_CACHE_DIR": str(cache)}
+    return subprocess.Popen([sys.executable, "-c", PROGRAM], env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def test_processes_that_compile_together_leave_a_cache_that_the_next_one_loads(tmp_path):
+    for program in [start_program(tmp_path) for _ in range(3)]:
+        assert program.communicate()[0].startswith("[2.0, 6.0]")
+    assert start_program(tmp_path).communicate()[0] == "[2.0, 6.0] 1\n"
+
+
+def test_a_cache_folder_that_cannot_be_made_does_not_stop_the_run(tmp_path):
+    (tmp_path / "file").touch()
+    assert start_program(tmp_path / "file" / "cache").communicate()[0] == "[2.0, 6.0] 0\n"
