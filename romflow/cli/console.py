@@ -13,11 +13,6 @@ PLAIN: dict[str, Any] = {"add_completion": False, "rich_markup_mode": None, "pre
 _ERROR_WAIT_SECONDS = 10.0
 
 
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-
-
 def start_logging(speaks: bool) -> None:
     """Progress goes to standard output and warnings to standard error, from one rank."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -25,11 +20,11 @@ def start_logging(speaks: bool) -> None:
     log = logging.getLogger("romflow")
     log.handlers.clear()
     log.setLevel(logging.INFO if speaks else logging.CRITICAL)
-    for stream, warnings in ((sys.stdout, False), (sys.stderr, True)):
-        handler = logging.StreamHandler(stream)
-        handler.setFormatter(_Formatter())
-        handler.addFilter(lambda record, wanted=warnings: (record.levelno >= logging.WARNING) == wanted)
-        log.addHandler(handler)
+    progress, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    progress.addFilter(lambda record: record.levelno < logging.WARNING)
+    warnings.setLevel(logging.WARNING)
+    warnings.setFormatter(logging.Formatter("warning: %(message)s"))
+    log.handlers += [progress, warnings]
 
 
 def world() -> Any:

@@ -87,3 +87,21 @@ def rom(
     from romflow.workflow.rom import run_one_rom
 
     run_one_rom(space, name)
+
+
+@app.command()
+def export(
+    case: CaseFile,
+    items: Annotated[
+        list[str] | None,
+        typer.Argument(help="Any of fom, modes, sample-mesh and rom/NAME.  [default: all that are stored]"),
+    ] = None,
+    every: Annotated[int, typer.Option(min=1, help="Write every so many frames of a run.")] = 1,
+    out: Out = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write stored results as XDMF time series for ParaView, into export/ in the output folder."""
+    space = _workspace(case, out, overrides)
+    from romflow.workflow.export import run_export
+
+    run_export(space, items or [], every)

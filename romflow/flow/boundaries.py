@@ -54,6 +54,10 @@ class Patch(NamedTuple):
     def normals(self) -> Floats:
         return unit_vectors(self.area_vectors)[0]
 
+    def without(self, nodes: Ints) -> "Patch":
+        kept = ~np.isin(self.nodes, nodes)
+        return Patch(self.nodes[kept], self.area_vectors[kept], self.areas[kept], self.values[kept])
+
 
 def patch(submesh: Submesh, faces: Ints, values: Floats | None = None) -> Patch:
     """Share out the chosen faces, and a quantity on them, equally among their corners."""

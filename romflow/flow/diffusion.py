@@ -15,7 +15,7 @@ def viscous_cell(
     `shape_gradients` are those of all corners but the first, whose own is minus their sum.
     """
     corners = len(primitive)
-    mean = sum(primitive) * (1.0 / corners)
+    mean: Vector = sum(primitive) * (1.0 / corners)
     gradient = shape_gradients.T @ (primitive[1:] - primitive[0])
     temperature = equations.unknowns
     molecular = viscosity(equations, constants, mean[temperature])

@@ -153,9 +153,9 @@ def _rate_loops(problem: Problem, submesh: Submesh, metrics: DualMetrics, mirror
         )
 
     solid, law = no_slip_patch(problem, submesh), wall_function_patch(problem, submesh)
-    law = type(law)(*(part[~np.isin(law.nodes, solid.nodes)] for part in law))
+    law = law.without(solid.nodes)
     free = np.setdiff1d(np.arange(rows), np.append(solid.nodes, law.nodes))
-    wall = {"normal": law.normals, "area": law.areas, "delta": law.values}
+    wall: dict[str, Any] = {"normal": law.normals, "area": law.areas, "delta": law.values}
     return [
         loop(nodal.free_node, free, "net primitive gradient", mirror=mirrors[free], length=length[free]),
         loop(nodal.wall_function_node, law.nodes, mirror=mirrors[law.nodes], **wall),

@@ -6,13 +6,11 @@ from romflow.arrays import Floats, Ints, positions
 from romflow.flow import nodal
 from romflow.flow.boundaries import faces_of_kind, no_slip_patch, patch, wall_function_patch
 from romflow.flow.loops import field_shapes, make_loop
-from romflow.flow.settings import WALLS, Problem
+from romflow.flow.settings import DYNAMIC_PRESSURE, WALLS, Problem
 from romflow.mesh.dual import dual_metrics, gradient_weights
 from romflow.mesh.probes import Probes
 from romflow.mesh.submesh import Submesh
 from romflow.simd.stencil import Stencil
-
-_DYNAMIC_PRESSURE = 0.5
 
 
 def output_submesh(problem: Problem, submesh: Submesh, probes: Probes) -> Submesh:
@@ -54,7 +52,7 @@ class Outputs:
         self._patches = {"wall-function": law, "no-slip": solid}
         self._tractions = {kind: np.zeros((rows, problem.dimension)) for kind in WALLS}
         self._wall = patch(submesh, faces_of_kind(problem, submesh.mesh, WALLS))
-        self._force_axes = problem.wind_axes / (_DYNAMIC_PRESSURE * problem.flow.reference_area)
+        self._force_axes = problem.wind_axes / (DYNAMIC_PRESSURE * problem.flow.reference_area)
         self._pressure = problem.pressure
 
         mine = np.isin(probes.nodes, submesh.nodes[:rows])
@@ -85,8 +83,8 @@ class Outputs:
     def surface(self, state: Floats) -> tuple[Ints, Floats]:
         """The marker of each wall node, and its (x, y, z, cp, cf_x, cf_y, cf_z). A node comes once for each marker."""
         problem, mesh = self._problem, self._submesh.mesh
-        cp = (self._update(state) - self._pressure) / _DYNAMIC_PRESSURE
-        friction = {kind: traction / _DYNAMIC_PRESSURE for kind, traction in self._tractions.items()}
+        cp = problem.pressure_coefficient(self._update(state))
+        friction = {kind: traction / DYNAMIC_PRESSURE for kind, traction in self._tractions.items()}
         for kind, wall in self._patches.items():
             along_normal = np.einsum("nd,nd->n", friction[kind][wall.nodes], wall.normals)
             friction[kind][wall.nodes] -= wall.normals * along_normal[:, None]

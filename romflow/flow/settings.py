@@ -18,6 +18,7 @@ Kind = Literal["farfield", "slip", "symmetry", "no-slip", "wall-function", "inle
 #: The kinds that carry forces.
 WALLS = ("slip", "no-slip", "wall-function")
 VISCOUS_WALLS = ("no-slip", "wall-function")
+DYNAMIC_PRESSURE = 0.5
 
 _OPTIONS = {
     "wall-function": ("delta",),
@@ -154,6 +155,9 @@ class Problem:
     def variable_names(self) -> list[str]:
         momenta = [f"momentum_{axis}" for axis in "xyz"[: self.dimension]]
         return ["density", *momenta, "energy", "density_nu_tilde"][: self.equations.unknowns]
+
+    def pressure_coefficient(self, pressure: Floats) -> Floats:
+        return (pressure - self.pressure) / DYNAMIC_PRESSURE
 
     def wall_offset(self, boundary: Boundary) -> float:
         """How far the mesh's boundary stands off the true wall."""

@@ -9,7 +9,7 @@ from romflow.arrays import Floats, Ints
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.split import split_mesh
 
-_CORNERS = {
+_CORNERS: dict[int, list[tuple[int, ...]]] = {
     1: [(0,), (1,)],
     2: [(0, 0), (1, 0), (1, 1), (0, 1)],
     3: [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)],
@@ -36,7 +36,7 @@ def grid_mesh(points: Floats, sides: Sequence[str | Sequence[str] | None]) -> Me
     boundaries: dict[str, list[Ints]] = {}
     for side, given in enumerate(sides):
         if given is not None:
-            faces = _boxes(numbers.take(-(side % 2), axis=side // 2))
+            faces = _boxes(np.moveaxis(numbers, side // 2, 0)[-(side % 2)])
             names = np.broadcast_to(np.array(given), len(faces))
             for name in dict.fromkeys(names.tolist()):
                 boundaries.setdefault(name, []).append(faces[names == name])

@@ -66,8 +66,8 @@ class ReducedModel:
     ) -> None:
         self._system, self._weighting, self._settings, self._comm = system, weighting, settings, comm
         # The modes only ever multiply increments, so their rounding stays far below a tolerance that is not tight.
-        precision = np.float32 if settings.tolerance >= _SINGLE_PRECISION_TOLERANCE else np.float64
-        self._modes = np.empty(space.modes.shape, precision)
+        precision: type = np.float32 if settings.tolerance >= _SINGLE_PRECISION_TOLERANCE else np.float64
+        self._modes: Floats = np.empty(space.modes.shape, precision)
         np.multiply(space.modes, space.scales[:, None], out=self._modes, casting="same_kind")
         self._product = system.jacobian_on(self._modes)
         self._inverse_scales = 1.0 / space.scales

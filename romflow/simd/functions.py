@@ -5,14 +5,13 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from romflow.simd.dual import Dual, tangent_of, value_of
 from romflow.simd.lanes import Lanes
 
 Number: TypeAlias = Any
 #: A small array of numbers. NumPy's slicing, broadcasting and `@` work on arrays of any number type.
-Vector: TypeAlias = NDArray[Any]
+Vector: TypeAlias = Any
 
 
 def vector(numbers: Iterable[Number]) -> Vector:

@@ -166,7 +166,8 @@ def unpack(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> A
     if isinstance(kind, types.Array):
         return context.make_array(kind)(context, builder, value).data
     if isinstance(kind, types.BaseTuple):
-        return [unpack(context, builder, part, builder.extract_value(value, k)) for k, part in enumerate(kind)]
+        parts: Any = kind
+        return [unpack(context, builder, part, builder.extract_value(value, k)) for k, part in enumerate(parts)]
     return value
 
 

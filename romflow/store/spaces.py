@@ -1,6 +1,6 @@
 """Trial spaces and hyper-reduced models in HDF5."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from romflow.arrays import Floats, Ints, positions
 from romflow.mesh.probes import Probes
 from romflow.mesh.submesh import Submesh
 from romflow.rom.space import TrialSpace
-from romflow.store.files import create_hdf5, open_hdf5, read_rows
+from romflow.store.files import PIECE_BYTES, create_hdf5, open_hdf5, read_rows
 from romflow.store.meshes import load_submesh, save_submesh
 
 
@@ -45,6 +45,14 @@ def load_basis(path: Path, nodes: Ints, modes: int | None = None) -> TrialSpace:
     """The leading `modes` at some nodes."""
     with open_hdf5(path, "basis") as file:
         return _load_space(file, nodes, modes)
+
+
+def trial_space_pieces(path: Path, modes: int | None = None) -> Iterator[TrialSpace]:
+    """The leading `modes` at all nodes, in consecutive ranges of nodes."""
+    with open_hdf5(path, "basis") as file:
+        nodes = len(file["modes"])
+        for piece in np.array_split(np.arange(nodes), -(-file["modes"].nbytes // PIECE_BYTES)):
+            yield _load_space(file, piece, modes)
 
 
 class HyperModel(NamedTuple):

@@ -199,7 +199,8 @@ def run_rom(space: Workspace, method: Method, name: str | None = None) -> Summar
         "method": method,
         "rom": stepping.inputs | {"modes": modes},
     }
-    inputs |= {"fom": source["fom"], "model" if method in HYPER_REDUCED else "basis": fingerprint(source)}
+    inputs |= {"fom": source["fom"], "basis": source["basis"] if method in HYPER_REDUCED else fingerprint(source)}
+    inputs |= {"model": fingerprint(source)} if method in HYPER_REDUCED else {}
 
     full = on_root(space.comm, lambda: stored_inputs(space.out / "fom"))
     truth = space.out / "fom" if full and fingerprint(full) == source["fom"] and full["probes"] == probes else None
