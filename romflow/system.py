@@ -47,10 +47,11 @@ class System(ABC):
     def restrict(self, rows: Ints) -> System:
         """The system that computes f only at the given positions among this one's rows."""
 
-    def approximate_jacobian(self, state: Floats, time: float) -> bsr_matrix:
-        """A sparse matrix near df/dx, for preconditioning: one block per pair of nodes, the same pattern at each call.
+    def approximate_jacobian(self, state: Floats, time: float, precision: type) -> bsr_matrix:
+        """A sparse matrix near df/dx, for preconditioning: one block of the dtype `precision` per pair of nodes.
 
-        The caller may overwrite it. This default forms df/dx densely, which suits small systems only.
+        Its pattern is symmetric and the same at each call, and the caller may overwrite it. This default forms df/dx
+        densely, which suits small systems only.
         """
         size = state.size
         dense = self.jacobian_action(state, time, np.eye(size).reshape(*state.shape, size))
@@ -58,7 +59,7 @@ class System(ABC):
         columns = np.tile(np.arange(len(state)), self.rows)
         starts = np.arange(self.rows + 1) * len(state)
         return bsr_matrix(
-            (blocks.reshape(-1, self.variables, self.variables).copy(), columns, starts),
+            (blocks.reshape(-1, self.variables, self.variables).astype(precision), columns, starts),
             shape=(self.rows * self.variables, size),
         )
 

@@ -99,8 +99,8 @@ class Forced(System):
         padded = np.pad(vectors, ((0, len(self.exact) - self.rows), (0, 0), (0, 0)))
         return self.flow.jacobian_action(self.whole(state), time, padded)
 
-    def approximate_jacobian(self, state, time):
-        return self.flow.approximate_jacobian(self.whole(state), time).tocsr()[:, : state.size].tobsr((5, 5))
+    def approximate_jacobian(self, state, time, precision):
+        return self.flow.approximate_jacobian(self.whole(state), time, precision).tocsr()[:, : state.size].tobsr((5, 5))
 
     def restrict(self, rows):
         raise NotImplementedError

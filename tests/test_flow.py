@@ -79,7 +79,7 @@ def test_single_precision_products_agree_with_double():
 def test_the_preconditioners_matrix_is_the_exact_jacobian_of_the_first_order_scheme():
     system = CASES["first order"]()
     state, vector = rough_state(system), directions(system, 1)
-    product = (system.approximate_jacobian(state, 0.0) @ vector.ravel()).reshape(vector.shape)
+    product = (system.approximate_jacobian(state, 0.0, np.float64) @ vector.ravel()).reshape(vector.shape)
     assert relative_error(product, system.jacobian_action(state, 0.0, vector)) < 1e-13
 
 

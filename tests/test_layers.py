@@ -15,7 +15,7 @@ MAY_IMPORT = {
     "stepping": set(),
     "basis": set(),
     "analysis": set(),
-    "solvers": {"stepping", "basis"},
+    "solvers": {"simd", "stepping", "basis"},
     "rom": {"stepping", "solvers", "basis"},
     "store": {"mesh", "rom"},
     "workflow": {"simd", "physics", "mesh", "flow", "stepping", "basis", "analysis", "solvers", "rom", "store"},

@@ -28,31 +28,34 @@ class FirstOrderJacobian:
 
         self._fluxes = [(loop, positions(loop.nodes)) for loop in [first_order_edges, *loops.compact]]
 
-    def assemble(self, values: dict[str, Floats], tangents: dict[str, Floats]) -> bsr_matrix:
+    def assemble(self, values: dict[str, Floats], tangents: dict[str, Floats], precision: type) -> bsr_matrix:
         """The matrix at the fields `values`. `tangents` is working room of the same shapes."""
         size = values["state"].shape[1]
-        seeds = np.empty((*values["primitive"].shape, size))
+        seeds: Floats = np.empty((*values["primitive"].shape, size), precision)
         # By the chain rule, a row's blocks are d(rate)/d(net) d(net)/dx, plus the rate's direct dependence on its node.
-        by_net, by_state = np.empty((2, size, self._rows, size))
+        by_net: Floats = np.empty((self._rows, size, size), precision)
+        by_state = np.empty_like(by_net)
         for field in tangents.values():
             field.fill(0.0)
         for k, unit in enumerate(np.eye(size)):
             tangents["state"][:] = unit
             self._loops.primitives.differentiate(values, tangents, tangents["primitive"])
             seeds[:, :, k] = tangents["primitive"]
-            self._rate_derivative(values, tangents, by_state[k])
+            by_state[:, :, k] = self._rate_derivative(values, tangents)
         tangents["primitive"].fill(0.0)
         for k, unit in enumerate(np.eye(size)):
             tangents["net"][:] = unit
-            self._rate_derivative(values, tangents, by_net[k])
+            by_net[:, :, k] = self._rate_derivative(values, tangents)
 
-        blocks = np.zeros((len(self._columns) + 1, size, size))
+        blocks: Floats = np.zeros((len(self._columns) + 1, size, size), precision)
         for loop, positions in self._fluxes:
             loop.assemble(values, {"primitive": seeds}, positions, blocks)
-        multiply_rows(np.ascontiguousarray(by_net.transpose(1, 2, 0)), self._starts, blocks)
-        blocks[self._diagonal] += by_state.transpose(1, 2, 0)
+        multiply_rows(by_net, self._starts, blocks)
+        blocks[self._diagonal] += by_state
         return bsr_matrix((blocks[:-1], self._columns, self._starts), shape=(self._rows * size, self._nodes * size))
 
-    def _rate_derivative(self, values: dict[str, Floats], tangents: dict[str, Floats], out: Floats) -> None:
+    def _rate_derivative(self, values: dict[str, Floats], tangents: dict[str, Floats]) -> Floats:
+        result = np.empty((self._rows, values["state"].shape[1]))
         for loop in self._loops.rates:
-            loop.differentiate(values, tangents, out)
+            loop.differentiate(values, tangents, result)
+        return result

@@ -120,9 +120,9 @@ class FlowSystem(System):
         edges = first_order_loop(self.problem, self._loops.convection)
         return FirstOrderJacobian(self._loops, edges, self.rows, len(self.nodes))
 
-    def approximate_jacobian(self, state: Floats, time: float) -> bsr_matrix:
+    def approximate_jacobian(self, state: Floats, time: float, precision: type) -> bsr_matrix:
         self._linearise(state, time)
-        return self._first_order.assemble(self._values, self._tangents)
+        return self._first_order.assemble(self._values, self._tangents, precision)
 
     def restrict(self, rows: Ints) -> FlowSystem:
         return FlowSystem(self.problem, self.submesh.extract(rows))

@@ -13,11 +13,11 @@ from romflow.simd.memory import advance, load, load_index, store
 
 def multiply_rows(factors: Floats, starts: Ints, blocks: Floats) -> None:
     """Multiply the blocks `starts[i]:starts[i + 1]` from the left by `factors[i]`, in place."""
-    _kernel(blocks.shape[1])(len(factors), factors.ravel(), starts, blocks.ravel())
+    _kernel(blocks.shape[1], blocks.dtype.char)(len(factors), factors.ravel(), starts, blocks.ravel())
 
 
 @functools.cache
-def _kernel(size: int) -> Callable[..., None]:
+def _kernel(size: int, precision: str) -> Callable[..., None]:
     def write(builder: ir.IRBuilder, row: ir.Value, factors: ir.Value, starts: ir.Value, blocks: ir.Value) -> None:
         first, last = (load_index(builder, advance(builder, starts, row), k) for k in (0, 1))
         factor = advance(builder, factors, row, size * size)
@@ -28,4 +28,4 @@ def _kernel(size: int) -> Callable[..., None]:
                 product = sum(load(builder, advance(builder, factor, i * size + k), 1) * old[k] for k in range(size))
                 store(builder, line, product, size, accumulate=False)
 
-    return sweep(f"multiply rows {size}", write)
+    return sweep(f"multiply rows {size} {precision}", write)

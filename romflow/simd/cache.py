@@ -43,12 +43,13 @@ def cache_folder() -> Path:
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`numba.njit`, cached on disk.
 
-    Call the result with one signature only. Numba replaces its cache files atomically, but two processes that add
-    different signatures to one function's index at once can give them the same file.
+    The function cannot allocate, since reference counting is off. Call the result with one signature only. Numba
+    replaces its cache files atomically, but two processes that add different signatures to one function's index at
+    once can give them the same file.
     """
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())  # type: ignore[attr-defined]
     try:
-        return numba.njit(cache=True, error_model="numpy", no_cfunc_wrapper=True)(function)  # type: ignore[call-overload]
+        return numba.njit(cache=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)  # type: ignore[call-overload]
     finally:
         numba.config.CACHE_DIR = usual  # type: ignore[attr-defined]
 

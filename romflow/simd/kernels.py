@@ -161,14 +161,27 @@ class _Writer:
         loop.close()
 
 
-def unpack(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
+def _unpack(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
     """An intrinsic's argument as plain LLVM values: an array as its data pointer, a tuple as a list."""
     if isinstance(kind, types.Array):
         return context.make_array(kind)(context, builder, value).data
     if isinstance(kind, types.BaseTuple):
         parts: Any = kind
-        return [unpack(context, builder, part, builder.extract_value(value, k)) for k, part in enumerate(parts)]
+        return [_unpack(context, builder, part, builder.extract_value(value, k)) for k, part in enumerate(parts)]
     return value
+
+
+def emitted(write: Callable[..., None]) -> Any:
+    """A function of one tuple that Numba code can call. `write(builder, *the tuple's items)` emits its body."""
+
+    def define(typing_context: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
+            write(builder, *_unpack(context, builder, arguments, values[0]))
+            return context.get_dummy_value()
+
+        return types.none(arguments), generate
+
+    return intrinsic(define)
 
 
 _body: Any = None
@@ -176,20 +189,12 @@ _body: Any = None
 
 def _sweep(items: int, *arguments: Any) -> None:
     for item in range(items):
-        _body(item, arguments)
+        _body((item, arguments))
 
 
 def sweep(variant: str, write: Callable[..., None]) -> Callable[..., None]:
     """A compiled `kernel(items, *arguments)`, whose body `write(builder, item, *arguments)` emits."""
-
-    def define(typing_context: Any, item: Any, arguments: Any) -> Any:
-        def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
-            write(builder, values[0], *unpack(context, builder, arguments, values[1]))
-            return context.get_dummy_value()
-
-        return types.none(item, arguments), generate
-
-    return specialised(_sweep, variant, _body=intrinsic(define))
+    return specialised(_sweep, variant, _body=emitted(lambda builder, item, rest: write(builder, item, *rest)))
 
 
 @functools.cache

@@ -12,6 +12,7 @@ from romflow.stepping.schemes import Stage
 _ROUNDING = 1e-14
 # No linear solve aims lower: the nonlinear terms would spoil the gain.
 _DEEPEST_DROP = 1e-4
+_SHALLOWEST_DROP = 0.1
 # A new preconditioner costs about as much as this many GMRES iterations.
 _RENEWAL_COST = 12
 _LONGEST_USE = 100
@@ -32,6 +33,7 @@ class FullModel:
         self._last: Iterate | None = None
         self._prepared_for: tuple[float, float] | None = None
         self._age = self._wasted = self._fewest = 0
+        self._nonlinearity = 0.0
 
     def _start(self, stage: Stage, previous: Floats) -> Iterate:
         newton, last = self._newton, self._last
@@ -57,14 +59,21 @@ class FullModel:
 
         spent, cfl = newton.linear_iterations, math.inf
         stale = self._wasted > _RENEWAL_COST or self._age > _LONGEST_USE
-        for _ in range(self._max_iterations):
+        for iteration in range(self._max_iterations):
             if at.norm <= target:
                 break
             fresh = stale or self._prepared_for != (stage.weight, cfl)
             if fresh:
                 self._renew(stage, at, cfl)
             drop = max(0.8 * target / at.norm, _DEEPEST_DROP if cfl == math.inf else 0.05)
+            if iteration == 0 and self._nonlinearity > 2.0 * drop:
+                # One iteration will not do, so the first need not go below what the last step's nonlinear terms left.
+                drop = self._nonlinearity
+            before = at.norm
             at, fraction, linear = newton.iterate(stage, at, drop)
+            if iteration == 0:
+                unexplained = math.sqrt(max((at.norm / before) ** 2 - linear.drop**2, 0.0))
+                self._nonlinearity = min(unexplained, _SHALLOWEST_DROP)
             if linear.drop <= drop and fraction < 1.0 and newton.norm(linear.update) <= 10.0 * rounding:
                 break
             stale = fraction < 1.0 or linear.drop > drop

@@ -13,6 +13,7 @@ from romflow.arrays import Floats
 from romflow.errors import InputError
 from romflow.parallel import Comm
 from romflow.solvers.halo import Halo
+from romflow.solvers.schwarz import AssembledMatrix, SinglePrecisionSchwarz, block_rows
 from romflow.system import System
 
 RESTART = 50
@@ -56,6 +57,7 @@ class Krylov:
     """Flexible GMRES(50), preconditioned from the right by restricted additive Schwarz with ILU(0).
 
     The equations are multiplied by `row_weights` (rows, variables), which sets the norm that GMRES minimises.
+    Any PETSc option for the preconditioner, such as `-pc_type asm`, selects PETSc's in place of romflow's own.
     """
 
     def __init__(self, system: System, halo: Halo, comm: Comm, options: str = "") -> None:
@@ -63,7 +65,6 @@ class Krylov:
         self._shape = (system.rows, system.variables)
         self._sizes = ((system.rows * system.variables, None),) * 2
         self.row_weights = np.broadcast_to(1.0 / system.scales, self._shape).copy()
-        self._matrix: Any = None
         self._operator = PETSc.Mat().createPython(self._sizes, _Operator(self), comm)
         self._operator.setUp()
         self._update, self._right_side = self._operator.createVecs()
@@ -74,33 +75,32 @@ class Krylov:
         self._ksp.setType("fgmres")
         self._ksp.setGMRESRestart(RESTART)
         self._ksp.setTolerances(atol=1e-300, max_it=MAX_ITERATIONS)
-        self._ksp.getPC().setType("asm")
+        self._preconditioner: SinglePrecisionSchwarz | AssembledMatrix
         with _petsc_options(options):
+            pc = self._ksp.getPC()
+            if any(name.startswith(("pc_", "sub_")) for name in PETSc.Options().getAll()):
+                self._preconditioner = AssembledMatrix(system, halo, comm)
+                pc.setType("asm")
+            else:
+                self._preconditioner = SinglePrecisionSchwarz(system, halo, comm)
+                pc.setType("python")
+                pc.setPythonContext(self._preconditioner)
             self._ksp.setFromOptions()
 
     def assemble(self, state: Floats, time: float) -> Floats:
         """Form the approximate Jacobian, and return (rows, 1) the fastest rate on its diagonal at each node."""
-        self._jacobian = jacobian = self._system.approximate_jacobian(state, time)
-        rows = np.repeat(np.arange(self._system.rows), np.diff(jacobian.indptr))
-        self._diagonal = np.flatnonzero(jacobian.indices == rows)
-        return np.abs(np.einsum("nii->ni", jacobian.data[self._diagonal])).max(axis=1, keepdims=True)
+        self._jacobian = jacobian = self._system.approximate_jacobian(state, time, self._preconditioner.precision)
+        diagonal = np.einsum("nii->ni", jacobian.data)[jacobian.indices == block_rows(jacobian)]
+        return np.abs(diagonal).max(axis=1, keepdims=True).astype(np.float64)
 
     def factor(self, shift: Floats | float, weight: float) -> None:
         """Make the preconditioner from the Jacobian that `assemble` formed, which this uses up."""
-        jacobian, size = self._jacobian, self._system.variables
+        self._preconditioner.factor(
+            self._jacobian, np.broadcast_to(shift, (self._shape[0], 1)), weight, self.row_weights
+        )
         del self._jacobian
-        blocks, starts = jacobian.data, jacobian.indptr.astype(PETSc.IntType)
-        blocks[self._diagonal] -= np.reshape(shift / weight, (-1, 1, 1)) * np.eye(size)
-        blocks *= np.repeat(-weight * self.row_weights, np.diff(starts), axis=0)[:, :, None]
-        if self._matrix is None:
-            inner = np.diff(np.append(0, np.cumsum(jacobian.indices < self._system.rows))[starts])
-            counts = (inner.astype(PETSc.IntType), (np.diff(starts) - inner).astype(PETSc.IntType))
-            self._matrix = PETSc.Mat().createBAIJ(self._sizes, size, nnz=counts, comm=self._comm)
-            self._matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
-        self._matrix.setValuesBlockedCSR(starts, self._halo.numbers[jacobian.indices], blocks)
-        self._matrix.assemble()
-        self._ksp.setOperators(self._operator, self._matrix)
-        # The subdomain solvers are made here, and read their own options.
+        self._preconditioner.attach(self._ksp, self._operator)
+        # PETSc's subdomain solvers are made here, and read their own options.
         with _petsc_options(self._options):
             self._ksp.setUp()
 

@@ -16,6 +16,7 @@ from romflow.system import System
 
 # The line search gives up below this fraction of the update.
 _SMALLEST_FRACTION = 0.05
+_WARM_UP_WEIGHT = 1e-12
 
 
 class Iterate(NamedTuple):
@@ -48,9 +49,10 @@ class Newton:
         self._blocked: Floats | None = None
 
     def warm_up(self, extended: Floats) -> None:
-        """Use each of the system's operations once, so that whatever it compiles or sets up is done."""
-        self.system.jacobian_action(extended, 0.0, np.zeros((*extended.shape, 1)))
-        self.system.approximate_jacobian(extended, 0.0)
+        """Solve one trivial linear system, so that whatever is compiled or set up on first use is done."""
+        self.krylov.assemble(extended, 0.0)
+        self.krylov.factor(1.0, _WARM_UP_WEIGHT)
+        self.krylov.solve(Linearisation(extended, 0.0, 1.0, _WARM_UP_WEIGHT), extended[: self.system.rows], 0.5)
 
     def norm(self, residual: Floats) -> float:
         return norm(self.comm, residual * self.krylov.row_weights)
