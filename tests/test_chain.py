@@ -79,6 +79,8 @@ def test_the_stored_basis_is_lapacks_svd_of_the_stored_snapshots(out, scaling, b
         np.testing.assert_array_equal(file["origin"], states[0])
         np.testing.assert_allclose(file["scales"], scales, rtol=1e-12)
         np.testing.assert_allclose(file["singular_values"][:count], values[:count], rtol=1e-9)
+        coordinates = matrix.T @ file["modes"][()].reshape(len(matrix), -1)
+        np.testing.assert_allclose(file["snapshot_coordinates"][1:], coordinates, atol=1e-10)
         overlap = vectors[:, :count].T @ file["modes"][()].reshape(len(matrix), -1)
     np.testing.assert_allclose(np.abs(overlap), np.eye(count), atol=1e-7)
 
@@ -159,8 +161,25 @@ def test_the_options_of_rom(out):
     assert history(out / "rom" / "a b")[-1, 0] == pytest.approx(3.0)
 
 
+def test_training_along_an_lspg_run_also_gives_a_good_model(out):
+    romflow("run", CI_CASE, "--out", out, set=["hyper.training=lspg", "rom.methods=gnat"], ranks=2)
+    assert summary(out / "rom" / "gnat")["errors"]["front_wall"]["fluctuation"] < 0.1
+
+
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_petscs_own_schwarz_gives_the_same_history_in_about_as_many_iterations(tmp_path, ranks):
+    for name, options in (("ours", ""), ("petsc", "-pc_type asm -sub_pc_type ilu -ksp_converged_reason")):
+        result = romflow(
+            "fom", CI_CASE, "--out", tmp_path / name, set=[*TIGHT, f"solver.petsc_options={options}"], ranks=ranks
+        )
+    assert not ranks or "converged due to" in result.stdout
+    np.testing.assert_allclose(history(tmp_path / "ours/fom"), history(tmp_path / "petsc/fom"), atol=1e-8, rtol=0)
+    ours, theirs = (summary(tmp_path / name / "fom")["gmres_iterations"] for name in ("ours", "petsc"))
+    assert ours <= 1.05 * theirs
+
+
 def test_the_papers_recipe_trains_on_residuals_alone(out):
-    romflow("train", CI_CASE, "--out", out, set=["hyper.snapshots=residuals"])
+    romflow("train", CI_CASE, "--out", out, set=["hyper.training=lspg-residuals"])
     assert len(snapshots(out / "train" / "run")) == summary(out / "train" / "run")["gauss_newton_iterations"]
 
 

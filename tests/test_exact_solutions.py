@@ -10,7 +10,7 @@ from romflow.solvers.steady import SteadySolver
 from romflow.system import System
 
 
-def test_sods_shock_tube():
+def test_sods_shock_tube(page):
     mesh = box(300, 2, size=(1.0, 2 / 300))
     system = flow_system(mesh, "slip", {"limiter": "van-albada"}, model="euler", mach=1.0)
     x = mesh.points[:, 0]
@@ -21,7 +21,8 @@ def test_sods_shock_tube():
     speed, sound = (x - 0.5) / 0.2, np.sqrt(1.4)
     fan = np.clip((5 - speed / sound) / 6, None, 1.0) ** 5
     density = np.select([speed < -0.07027, speed < 0.92745, speed < 1.75216], [fan, 0.42632, 0.26557], 0.125)
-    assert np.abs(end[:, 0] - density).mean() < 0.003
+    page.plot("Sod's tube", ("x", "density"), {"romflow": (x, end[:, 0])}, {"exact": (x, density)})
+    page.check("Sod's tube, 300 cells", "mean error in density", np.abs(end[:, 0] - density).mean(), "0", 0, 0.003)
     # Diagonals that all lean one way tilt the shock, which leaves shear behind it: compare means across the tube.
     volumes = dual_metrics(mesh).dual_volumes.reshape(301, 3, 1)
     means = (volumes * end.reshape(301, 3, 4)).sum(axis=1) / volumes.sum(axis=1)
@@ -32,7 +33,7 @@ def test_sods_shock_tube():
 
 
 @pytest.mark.parametrize(("reconstruction", "order"), [("constant", 1), ("linear", 3), ("v6", 5)])
-def test_the_order_for_a_small_wave_on_a_uniform_line_of_elements(reconstruction, order):
+def test_the_order_for_a_small_wave_on_a_uniform_line_of_elements(page, reconstruction, order):
     errors = []
     for cells in (32, 64):
         mesh = box(cells, 8, size=(1.0, 8 / cells))
@@ -41,7 +42,8 @@ def test_the_order_for_a_small_wave_on_a_uniform_line_of_elements(reconstruction
         state = conservative(1 + 1e-3 * np.sin(2 * np.pi * x), np.tile([1.0, 0.0], (len(x), 1)), np.full(len(x), 3.0))
         middle = np.isclose(y, 4 / cells) & (np.abs(x - 0.5) < 0.3)
         errors.append(np.abs(system.rhs(state, 0.0)[:, 0] + 2e-3 * np.pi * np.cos(2 * np.pi * x))[middle].max())
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
+    found = np.log2(errors[0] / errors[1])
+    page.check(f"Small wave, {reconstruction}", "order", found, str(order), order - 0.1, order + 0.1)
 
 
 REYNOLDS = 20.0
@@ -117,7 +119,35 @@ def manufactured_errors(cells):
     pytest.fail("the steady solver did not converge")
 
 
-def test_a_manufactured_navier_stokes_solution_converges_at_second_order_on_tetrahedra():
+def test_a_manufactured_navier_stokes_solution_converges_at_second_order_on_tetrahedra(page):
     orders = np.log2(manufactured_errors(10) / manufactured_errors(20))
-    print("orders", orders)
-    assert orders.min() >= 1.8
+    page.check("Manufactured Navier-Stokes, tetrahedra", "lowest order of a variable", orders.min(), "2", 1.8, np.inf)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "space", "flow"),
+    [
+        ("farfield", {}, {"model": "des", "angle_of_attack": 20.0, "lift_axis": "z"}),
+        (
+            ["inlet", "outlet", "slip", "farfield", "symmetry", "symmetry"],
+            {"reconstruction": "v6", "limiter": "van-albada"},
+            {"model": "laminar", "viscosity": "sutherland"},
+        ),
+    ],
+)
+def test_a_uniform_flow_stays_uniform_on_a_distorted_mesh(page, conditions, space, flow):
+    system = flow_system(box(5, 4, 4, distortion=0.2), conditions, space, reynolds=1e4, **flow)
+    rates = system.rhs(system.free_stream_state(), 0.0) / system.scales
+    case = f"Uniform flow, distorted mesh, {system.problem.space.reconstruction}"
+    page.check(case, "largest rate of change of the gas", np.abs(rates[:, :5]).max(), "0", 0, 1e-12)
+
+
+def test_a_closed_box_keeps_its_mass_and_energy(page):
+    mesh = box(4, 4, 3, distortion=0.15)
+    walls = ["slip", "no-slip", "wall-function", "symmetry", "symmetry", "slip"]
+    system = flow_system(mesh, walls, model="des", reynolds=1e4)
+    states = trajectory(full_model(system, 1e-11), system.free_stream_state(), 0.02, 10)
+    totals = dual_metrics(mesh).dual_volumes @ states
+    assert np.abs(states[-1] - states[0])[:, 0].max() > 0.1
+    drift = np.abs(totals[:, [0, 4]] / totals[0, [0, 4]] - 1).max()
+    page.check("Closed box", "relative drift of mass and energy", drift, "0", 0, 1e-11)

@@ -99,7 +99,7 @@ def test_negative_pressure_gives_the_time_and_the_place_and_keeps_the_history(tm
 
 def test_a_reduced_model_that_blows_up_is_a_result_of_run_and_an_error_of_rom(tmp_path):
     fragile = [
-        "hyper.snapshots=residuals",
+        "hyper.training=lspg-residuals",
         "hyper.sample_nodes=4",
         "hyper.residual_modes=18",
         'rom.methods=["gnat", "lspg"]',

@@ -5,7 +5,6 @@ import pytest
 from flows import box, flow_system, full_model, rough_state, trajectory
 
 from romflow.flow.outputs import Outputs, output_submesh
-from romflow.mesh.dual import dual_metrics
 from romflow.mesh.probes import locate_probes
 
 HOT_WALL = {"kind": "no-slip", "temperature_ratio": 1.2}
@@ -110,36 +109,6 @@ def test_negative_pressure_is_flagged_and_located(system):
     state[17, system.problem.dimension + 1] = -1.0
     assert np.isnan(system.rhs(state, 0.0)).all()
     assert system.defect(state) == f"negative pressure at {system.place(17)}"
-
-
-@pytest.mark.parametrize(
-    ("conditions", "space", "flow"),
-    [
-        ("farfield", {}, {"model": "des", "angle_of_attack": 20.0, "lift_axis": "z"}),
-        (
-            ["inlet", "outlet", "slip", "farfield", "symmetry", "symmetry"],
-            {"reconstruction": "v6", "limiter": "van-albada"},
-            {"model": "laminar", "viscosity": "sutherland"},
-        ),
-    ],
-)
-def test_a_uniform_flow_stays_uniform_on_a_distorted_mesh(conditions, space, flow):
-    system = flow_system(box(5, 4, 4, distortion=0.2), conditions, space, reynolds=1e4, **flow)
-    rates = system.rhs(system.free_stream_state(), 0.0) / system.scales
-    assert np.abs(rates[:, :5]).max() < 1e-12
-    if flow["model"] == "des":
-        # With no vorticity, all that is left is the destruction by the DES length.
-        assert np.abs(rates[:, 5]).max() < 1e-3
-
-
-def test_a_closed_box_keeps_its_mass_and_energy():
-    mesh = box(4, 4, 3, distortion=0.15)
-    walls = ["slip", "no-slip", "wall-function", "symmetry", "symmetry", "slip"]
-    system = flow_system(mesh, walls, model="des", reynolds=1e4)
-    states = trajectory(full_model(system, 1e-11), system.free_stream_state(), 0.02, 10)
-    totals = dual_metrics(mesh).dual_volumes @ states
-    assert np.abs(states[-1] - states[0])[:, 0].max() > 0.1
-    np.testing.assert_allclose(totals[:, [0, 4]], np.broadcast_to(totals[0, [0, 4]], (11, 2)), rtol=1e-11)
 
 
 def test_walls_and_symmetry_planes_keep_their_values_in_time():

@@ -13,7 +13,7 @@ from romflow.mesh.cavity import cavity_mesh
 from romflow.rom.model import GaussNewton, ReducedModel
 from romflow.rom.sampling import greedy_sample
 from romflow.rom.space import TrialSpace, fluctuation_scales
-from romflow.rom.training import residual_and_products
+from romflow.rom.training import Replay, iteration_snapshots, random_directions
 from romflow.rom.weighting import by_matrix, gappy_columns, identity
 from romflow.solvers.least_squares import LeastSquares
 from romflow.stepping.march import Level, march, step_count
@@ -98,13 +98,18 @@ def test_gnat_with_a_complete_residual_basis_is_lspg(burgers):
     np.testing.assert_allclose(gnat, reduced_states(system, space, identity, 0.01, 20), atol=1e-10)
 
 
-def test_gnat_and_collocation_follow_burgers_from_a_third_of_its_nodes(burgers):
+@pytest.mark.parametrize("training", ["projection", "lspg"])
+def test_gnat_and_collocation_follow_burgers_from_a_third_of_its_nodes(burgers, training):
     system, states = burgers
-    space, usual = trial_space(states, modes=10), GaussNewton(1e-3, jacobian_steps=8)
-    training, seen, snapshots = ReducedModel(system, space, identity, usual._replace(jacobian_steps=1), SELF), [], []
-    training.observer = seen.append
-    for level in march(training, BDF2, 0.005, Level(0, 0.0, [np.zeros(10)]), 100):
-        snapshots += residual_and_products(seen[-1], level.step, 100)
+    space, usual, seen, snapshots = trial_space(states, modes=10), GaussNewton(1e-3, jacobian_steps=8), [], []
+    if training == "lspg":
+        model = ReducedModel(system, space, identity, usual._replace(jacobian_steps=1), SELF)
+        model.observer = seen.append
+    else:
+        model = Replay(system, space, 0.005 * np.arange(101), (states - states[0])[:, :, 0] @ space.modes[:, 0])
+    for level in march(model, BDF2, 0.005, Level(0, 0.0, [np.zeros(10)]), 100):
+        directions = random_directions(level.step, 100, 10)
+        snapshots += iteration_snapshots(seen[-1], directions) if seen else model.snapshots(directions)
     residual_basis = pod(np.hstack(snapshots), SELF, modes=20).basis[:, None, :]
     sample = greedy_sample(residual_basis, system.nodes, 32, SELF)
     best = np.linalg.norm(reduced_states(system, space, identity, 0.005, 100) - states)

@@ -10,6 +10,7 @@ import pytest
 
 from romflow.simd.dual import Dual
 from romflow.simd.functions import exp, log, power, smooth_abs, sqrt, vector, where
+from romflow.simd.ilu import BlockIlu
 from romflow.simd.loop import Loop
 
 
@@ -86,6 +87,26 @@ def test_dual_numbers_match_differences(function):
     assert function(Dual(0.7, 1.0)).tangent == pytest.approx(
         (function(0.7 + 1e-6) - function(0.7 - 1e-6)) / 2e-6, rel=1e-8
     )
+
+
+@pytest.mark.parametrize("size", [1, 4, 6])
+def test_the_incomplete_factors_reproduce_the_matrix_on_its_pattern(size):
+    """That property defines ILU(0). The product of the factors is recovered by inverting their solves."""
+    rng, count = np.random.default_rng(size), 12
+    pattern = rng.uniform(size=(count, count)) < 0.15
+    rows, columns = np.nonzero(pattern | pattern.T | np.eye(count, dtype=bool))
+    blocks = rng.standard_normal((len(rows), size, size)).astype(np.float32)
+    # Large entries off the diagonal blocks' own diagonals call for pivoting.
+    blocks[rows == columns] += 20 * np.eye(size, dtype=np.float32)[::-1]
+    nodes, shifts, own = rng.permutation(count), rng.uniform(size=count), len(rows) // 2
+    ilu = BlockIlu(rows, columns, np.append(np.arange(own), -1 - np.arange(len(rows) - own)), nodes, size)
+    ilu.factor(blocks[:own], blocks[own:], shifts, 2.0)
+    solutions = np.empty((count * size, count, size))
+    for unit, solution in zip(np.eye(count * size), solutions, strict=True):
+        ilu.solve(unit, solution)
+    product = np.linalg.inv(solutions.reshape(count * size, -1).T).reshape(count, size, count, size)
+    expected = 2 * blocks + ((rows == columns) * shifts[nodes[rows]])[:, None, None] * np.eye(size)
+    np.testing.assert_allclose(product[nodes[rows], :, nodes[columns]], expected, atol=1e-4)
 
 
 PROGRAM = """

@@ -9,7 +9,7 @@ from flows import box, flow_system, full_model, trajectory
 
 from romflow.mesh.files import write_mesh
 from romflow.mesh.mesh import Mesh
-from romflow.mesh.shapes import bump_mesh, plate_mesh
+from romflow.mesh.shapes import airfoil_mesh, bump_mesh, plate_mesh
 
 CONFIGS = ROOT / "configs"
 
@@ -19,12 +19,15 @@ def solve(name, out, *overrides, ranks=None):
     return table(out / "fom" / "history.csv")[-1], table(out / "fom" / "surface.csv")
 
 
-def test_the_airfoils_lift_follows_thin_airfoil_theory_and_its_drag_vanishes(tmp_path):
-    """Joukowski's thickness factor 1 + 0.77 t, and Prandtl and Glauert's for the Mach number."""
-    last, surface = solve("airfoil", tmp_path, "flow.mach=0.3", "flow.angle_of_attack=2", "space.limiter=none")
+def test_the_airfoils_lift_follows_thin_airfoil_theory_and_its_drag_falls_towards_zero(tmp_path):
+    """With Joukowski's thickness factor 1 + 0.77 t, and Prandtl and Glauert's for the Mach number."""
+    subsonic = ["flow.mach=0.3", "flow.angle_of_attack=2", "space.limiter=none"]
+    write_mesh(airfoil_mesh(cells=256), tmp_path / "fine.msh")
+    last, surface = solve("airfoil", tmp_path / "a", *subsonic)
     assert last["cl"] == pytest.approx(2 * np.pi * np.radians(2) * (1 + 0.77 * 0.12) / np.sqrt(1 - 0.3**2), rel=0.03)
-    assert abs(last["cd"]) < 1e-3
     assert surface["cp"].max() == pytest.approx(((1 + 0.2 * 0.3**2) ** 3.5 - 1) / (0.7 * 0.3**2), rel=0.03)
+    fine = solve("airfoil", tmp_path / "b", *subsonic, f"mesh={tmp_path / 'fine.msh'}")[0]
+    assert np.log2(abs(last["cd"] / fine["cd"])) > 1.8
 
 
 def test_the_transonic_airfoil_converges_with_the_defaults(tmp_path):

@@ -36,6 +36,11 @@ class GaussNewton(NamedTuple):
     jacobian_steps: int
     max_iterations: int = 50
 
+    @property
+    def precision(self) -> type:
+        """Of the modes and the weighting. They only multiply increments, so single suits any loose tolerance."""
+        return np.float32 if self.tolerance >= _SINGLE_PRECISION_TOLERANCE else np.float64
+
 
 class Iteration(NamedTuple):
     """What training sees of one iteration. The residual and its Jacobian are scaled."""
@@ -65,9 +70,7 @@ class ReducedModel:
         self, system: System, space: TrialSpace, weighting: Weighting, settings: GaussNewton, comm: Comm
     ) -> None:
         self._system, self._weighting, self._settings, self._comm = system, weighting, settings, comm
-        # The modes only ever multiply increments, so their rounding stays far below a tolerance that is not tight.
-        precision: type = np.float32 if settings.tolerance >= _SINGLE_PRECISION_TOLERANCE else np.float64
-        self._modes: Floats = np.empty(space.modes.shape, precision)
+        self._modes: Floats = np.empty(space.modes.shape, settings.precision)
         np.multiply(space.modes, space.scales[:, None], out=self._modes, casting="same_kind")
         self._product = system.jacobian_on(self._modes)
         self._inverse_scales = 1.0 / space.scales
@@ -91,7 +94,8 @@ class ReducedModel:
         product = self._product(state, stage.time)
         product *= -stage.weight
         product += self._modes[: self._system.rows]
-        self._jacobian = (product * self._inverse_scales[:, None]).reshape(-1, product.shape[2])
+        product *= self._inverse_scales[:, None].astype(product.dtype)
+        self._jacobian = product.reshape(-1, product.shape[2])
         self._least_squares = LeastSquares(self._weighting(self._jacobian), self._comm)
         self._weight, self._age = stage.weight, 0
         self.jacobians += 1

@@ -26,11 +26,16 @@ def identity(residual: Floats) -> Floats:
     return residual
 
 
-def by_matrix(columns: Floats, comm: Comm) -> Weighting:
+def by_matrix(columns: Floats, comm: Comm, precision: type = np.float64) -> Weighting:
     """The weighting by a dense matrix. `columns` (rows, variables, m) holds its column for each of this rank's rows."""
-    transposed = columns.reshape(-1, columns.shape[2])
+    transposed: Floats = columns.reshape(-1, columns.shape[2]).astype(precision, copy=False)
     share = even_share(comm, columns.shape[2])
-    return lambda residual: total(comm, transposed.T @ residual)[share.start : share.stop]
+
+    def weigh(residual: Floats) -> Floats:
+        product = transposed.T @ residual.astype(precision, copy=False)
+        return total(comm, product.astype(np.float64))[share.start : share.stop]
+
+    return weigh
 
 
 def gappy_columns(sampled_basis: Floats) -> Floats:

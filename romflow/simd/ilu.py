@@ -1,8 +1,8 @@
 """Block ILU(0) in single precision.
 
-Its solves are bound by memory, so half the bytes make them over twice as fast as PETSc's. Blocks are stored by columns,
-in the order in which a solve reads them: the lower triangle's rows upwards, then the upper triangle's downwards, each of
-those with its inverted diagonal block last.
+Its solves are bound by memory, so half the bytes make them about twice as fast. Blocks are stored by columns, in the
+order in which a solve reads them: the lower triangle's rows upwards, then the upper triangle's downwards, each of those
+with its inverted diagonal block last.
 """
 
 import functools

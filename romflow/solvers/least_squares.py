@@ -17,6 +17,7 @@ class LeastSquares:
     """Minimises |matrix @ x + residual| for one tall matrix and any number of residuals."""
 
     def __init__(self, matrix: Floats, comm: Comm) -> None:
+        matrix = matrix.astype(np.float64, copy=False)
         self._matrix, self._comm = matrix, comm
         gram = total(comm, matrix.T @ matrix)
         self._factor, failed = lapack.dpotrf(gram)

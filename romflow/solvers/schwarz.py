@@ -19,7 +19,7 @@ def block_rows(matrix: bsr_matrix) -> Ints:
 
 
 class SinglePrecisionSchwarz:
-    """The context of a PETSc shell preconditioner. Each rank factors its rows and their neighbours' in the global order.
+    """The context of a PETSc shell preconditioner. Each rank factors its rows and their neighbours' in global order.
 
     It borrows the neighbours' rows from their owners, and keeps the solution only at its own.
     """

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from romflow.arrays import Floats
+from romflow.store.files import PIECE_BYTES
 from romflow.store.segments import Snapshots
 
 _BATCH_BYTES = 1 << 20
@@ -39,6 +40,13 @@ class SnapshotMatrix:
         for batch in self._batches(0, len(self._nodes)):
             result += np.einsum("snv,snv->nv", batch, batch)
         return result.sum(axis=0)
+
+    def coordinates(self, basis: Floats) -> Floats:
+        """(columns, modes): this rank's share of each column's products with the columns of `basis`."""
+        result, height = np.zeros((self.shape[1], basis.shape[1])), max(PIECE_BYTES // (8 * self.shape[1]), 1)
+        for start in range(0, self.shape[0], height):
+            result += self[start : start + height].T @ basis[start : start + height]
+        return result
 
     def __getitem__(self, rows: slice) -> Floats:
         first, last, _ = rows.indices(self.shape[0])

@@ -32,13 +32,25 @@ def _load_space(group: h5py.Group, rows: Ints, modes: int | None) -> TrialSpace:
 
 
 def save_basis(
-    path: Path, parts: Iterable[TrialSpace], nodes: int, singular_values: Floats, variables: Sequence[str]
+    path: Path,
+    parts: Iterable[TrialSpace],
+    nodes: int,
+    singular_values: Floats,
+    projection: tuple[Floats, Floats],
+    variables: Sequence[str],
 ) -> None:
-    """Store a trial space that comes in consecutive ranges of nodes."""
+    """Store a trial space that comes in consecutive ranges of nodes, with the snapshots' times and coordinates."""
     with create_hdf5(path, "basis") as file:
         _save_space(file, parts, nodes)
         file["singular_values"] = singular_values
+        file["snapshot_times"], file["snapshot_coordinates"] = projection
         file.attrs["variables"] = list(variables)
+
+
+def load_projection(path: Path) -> tuple[Floats, Floats]:
+    """The snapshots' times, and (snapshots, modes) their coordinates in the basis."""
+    with open_hdf5(path, "basis") as file:
+        return file["snapshot_times"][()], file["snapshot_coordinates"][()]
 
 
 def load_basis(path: Path, nodes: Ints, modes: int | None = None) -> TrialSpace:

@@ -122,8 +122,8 @@ class RomSettings(Section):
 class HyperSettings(Section):
     """The training of the hyper-reduced models."""
 
-    snapshots: Word[Literal["residuals-and-jacobians", "residuals"]] = "residuals-and-jacobians"
-    """What the training run stores: its residuals, as in the paper, or also J Phi times random vectors."""
+    training: Word[Literal["projection", "lspg", "lspg-residuals"]] = "projection"
+    """Where residuals are collected: along the projected snapshots, along an LSPG run, or as in the paper."""
     dt: Positive | None = None
     """The time step of the training run, by default `time.dt`."""
     residual_modes: Count | None = None
@@ -144,7 +144,7 @@ class Case(Section):
     flow: Flow
     boundaries: dict[str, Annotated[Boundary, BeforeValidator(_as_table)]]
     probes: dict[str, Point] = Field(default_factory=dict)
-    """Names and positions at which the pressure is recorded."""
+    """`name = [x, y, z]`: points at which the pressure is recorded, interpolated within their cell."""
     space: Space = Space()
     time: Time
     startup: Startup = Startup()
@@ -182,3 +182,9 @@ class Case(Section):
     @property
     def wants_basis(self) -> bool:
         return "pod" in self.model_fields_set or bool(self.methods) or self.wants_training
+
+
+def table_schemas() -> dict[str, type[Section]]:
+    """The schema of each table with fixed keys. For `boundaries` it is that of one marker."""
+    kinds: dict[str, Any] = {name: field.annotation for name, field in Case.model_fields.items()}
+    return {name: kind for name, kind in (kinds | {"boundaries": Boundary}).items() if hasattr(kind, "model_fields")}

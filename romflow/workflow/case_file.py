@@ -6,13 +6,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from romflow.errors import InputError
-from romflow.flow.settings import Boundary
 from romflow.mesh.formats.text import plain_text
-from romflow.workflow.case import Case
+from romflow.workflow.case import Case, table_schemas
 
 # Setting one of these keys withdraws the other.
 _ALTERNATIVES = {("pod", "energy"): "modes", ("pod", "modes"): "energy"}
@@ -85,23 +84,18 @@ def _causes(error: ValidationError) -> list[ErrorDetails]:
     ]
 
 
-def _tables() -> dict[str, type[BaseModel]]:
-    kinds: dict[str, Any] = {name: field.annotation for name, field in Case.model_fields.items()}
-    return {name: kind for name, kind in kinds.items() if hasattr(kind, "model_fields")} | {"boundaries": Boundary}
-
-
 def _explain(details: ErrorDetails) -> str:
     location, kind, given = details["loc"], details["type"], details["input"]
     key = ".".join(part for part in location if isinstance(part, str))
     if kind == "extra_forbidden":
-        word, known = str(location[-1]), (_tables()[str(location[0])] if len(location) > 1 else Case).model_fields
-        homes = [f"[{name}]" for name, table in _tables().items() if word in table.model_fields]
+        word, known = str(location[-1]), (table_schemas()[str(location[0])] if len(location) > 1 else Case).model_fields
+        homes = [f"[{name}]" for name, table in table_schemas().items() if word in table.model_fields]
         homes += ["the lines before the first table"] if word in Case.model_fields else []
         return f"{key} is not a known key: " + (
             f"it belongs in {' or '.join(homes)}" if homes else suggestion(word, known)
         )
     if kind == "missing":
-        return f"[{key}] is missing" if key in _tables() else f"{key} is missing"
+        return f"[{key}] is missing" if key in table_schemas() else f"{key} is missing"
     if kind == "literal_error":
         choices = details["ctx"]["expected"].split("'")[1::2]
         return f"{key} cannot be {given!r}: {suggestion(str(given), choices)}"

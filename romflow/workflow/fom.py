@@ -159,7 +159,7 @@ def _plan(space: Workspace) -> Iterator[tuple[Path, Inputs, int, Callable[[], Jo
     startup, time = case.startup, case.time
     common = {
         "physics": space.physics(),
-        "probes": case.model_dump(mode="json")["probes"],
+        "probes": space.probes,
         "solver": settings_of(case.solver),
     }
     stepping = settings_of(time, "end", *(["dt", "max_iterations"] if time.steady else []))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from romflow.arrays import Floats
 from romflow.basis.pod import Pod, pod
 from romflow.errors import InputError
 from romflow.parallel import collect, even_share, on_root, together, total
@@ -57,13 +58,21 @@ def decompose(space: Workspace, matrix: SnapshotMatrix, energy: float | None, mo
     return pod(matrix, space.comm, energy=energy, modes=modes, backend=settings.backend, memory=budget)
 
 
-def _store(space: Workspace, mine: TrialSpace, result: Pod) -> None:
+def _variable_scales(space: Workspace, matrix: SnapshotMatrix) -> Floats:
+    with together(space.comm):
+        sums = np.array([matrix.sum_of_squares() / matrix.shape[1], (matrix.origin**2).sum(axis=0)])
+    squares, origin_squares = total(space.comm, sums) / space.mesh_facts.nodes
+    groups = [1 if name.startswith("momentum") else k for k, name in enumerate(space.problem().variable_names)]
+    return fluctuation_scales(squares, origin_squares, groups)
+
+
+def _store(space: Workspace, mine: TrialSpace, result: Pod, projection: tuple[Floats, Floats]) -> None:
     parts: Iterator[TrialSpace] = collect(space.comm, mine)
     facts, names = space.mesh_facts, space.problem().variable_names
     with together(space.comm):
         try:
             if space.comm.rank == 0:
-                save_basis(basis_path(space), parts, facts.nodes, result.singular_values, names)
+                save_basis(basis_path(space), parts, facts.nodes, result.singular_values, projection, names)
         finally:
             # Every rank's part must be received, even if the file could not be written.
             for _ in parts:
@@ -92,18 +101,14 @@ def run_pod(space: Workspace) -> Summary:
     start, nodes = time.perf_counter(), space.mesh_facts.nodes
     with together(comm):
         matrix = SnapshotMatrix(snapshots, even_share(comm, nodes), centred=True)
-        sums = (
-            np.array([matrix.sum_of_squares() / count, (matrix.origin**2).sum(axis=0)])
-            if settings.scaling == "variable"
-            else None
-        )
-    if sums is not None:
-        groups = [1 if name.startswith("momentum") else k for k, name in enumerate(space.problem().variable_names)]
-        squares, origin_squares = total(comm, sums) / nodes
-        matrix.scales = fluctuation_scales(squares, origin_squares, groups)
+    if settings.scaling == "variable":
+        matrix.scales = _variable_scales(space, matrix)
     result = decompose(space, matrix, None if settings.modes else settings.energy or _DEFAULT_ENERGY, settings.modes)
     modes = result.basis.shape[1]
-    _store(space, TrialSpace(matrix.origin, result.basis.reshape(*matrix.origin.shape, modes), matrix.scales), result)
+    with together(comm):
+        coordinates = np.vstack([np.zeros(modes), matrix.coordinates(result.basis)])
+    mine = TrialSpace(matrix.origin, result.basis.reshape(*matrix.origin.shape, modes), matrix.scales)
+    _store(space, mine, result, (snapshots.times, total(comm, coordinates)))
 
     summary = {
         "status": "completed",

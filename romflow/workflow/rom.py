@@ -18,7 +18,7 @@ from romflow.flow.system import FlowSystem
 from romflow.parallel import even_share, on_root, together, total
 from romflow.rom.model import GaussNewton, ReducedModel
 from romflow.rom.space import TrialSpace
-from romflow.rom.weighting import Weighting, by_matrix, identity
+from romflow.rom.weighting import by_matrix, identity
 from romflow.stepping.march import Level, failure_at, march, step_count
 from romflow.stepping.schemes import SCHEMES
 from romflow.store.segments import read_history
@@ -37,7 +37,7 @@ class Parts(NamedTuple):
 
     system: FlowSystem
     space: TrialSpace  #: at the system's nodes
-    weighting: Weighting
+    weights: Floats | None  #: the columns of the weighting matrix, unless that is the identity
     outputs: Outputs
     output_space: TrialSpace
     facts: Summary
@@ -78,8 +78,8 @@ def whole_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
     outputs = Outputs(problem, output_submesh(problem, subdomain, probes), probes)
     with together(space.comm):
         trial, output_space = (load_basis(basis_path(space), nodes, modes) for nodes in (system.nodes, outputs.nodes))
-    weighting = by_matrix(trial.modes[: system.rows], space.comm) if method == "galerkin" else identity
-    return Parts(system, trial, weighting, outputs, output_space, {"nodes": space.mesh_facts.nodes})
+    weights = trial.modes[: system.rows] if method == "galerkin" else None
+    return Parts(system, trial, weights, outputs, output_space, {"nodes": space.mesh_facts.nodes})
 
 
 def _sample_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
@@ -92,9 +92,9 @@ def _sample_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
         system = FlowSystem(problem, model.sample_mesh.extract(sample_rows))
         outputs = Outputs(problem, model.output_mesh.extract(output_rows), model.probes)
         trial, output_space = (load_hyper_space(path, nodes, modes) for nodes in (system.nodes, outputs.nodes))
-    weighting = by_matrix(model.gappy_columns[sample_rows], comm) if method == "gnat" else identity
+    weights = model.gappy_columns[sample_rows] if method == "gnat" else None
     facts = {"nodes": len(model.sample_mesh.nodes), "sample_nodes": model.sample_mesh.rows}
-    return Parts(system, trial, weighting, outputs, output_space, facts)
+    return Parts(system, trial, weights, outputs, output_space, facts)
 
 
 class ReducedJob(Job):
@@ -103,7 +103,10 @@ class ReducedJob(Job):
     def __init__(self, space: Workspace, parts: Parts, stepping: Stepping, facts: Summary, truth: Path | None) -> None:
         self._comm, self._stepping, self._truth = space.comm, stepping, truth
         self._outputs, self._output_space = parts.outputs, parts.output_space
-        self._model = ReducedModel(parts.system, parts.space, parts.weighting, stepping.solver, space.comm)
+        weighting = (
+            identity if parts.weights is None else by_matrix(parts.weights, space.comm, stepping.solver.precision)
+        )
+        self._model = ReducedModel(parts.system, parts.space, weighting, stepping.solver, space.comm)
         self.columns = parts.outputs.names
         self.facts = facts | parts.facts | {"modes": parts.space.size, "scheme": stepping.scheme, "dt": stepping.dt}
         self._model.warm_up()
@@ -166,7 +169,7 @@ def _stored_model(space: Workspace) -> tuple[Inputs, int]:
     basis = on_root(space.comm, lambda: stored_inputs(basis_path(space).parent))
     wanted = {
         "physics": space.physics(inputs["physics"]["mesh"] if same_file else None),
-        "probes": case.model_dump(mode="json")["probes"],
+        "probes": space.probes,
         "basis": fingerprint(basis) if basis else inputs["basis"],
     }
     space.require(folder, "train", {key: inputs[key] for key in wanted}, wanted)
@@ -192,7 +195,7 @@ def run_rom(space: Workspace, method: Method, name: str | None = None) -> Summar
             f"{space.source}: rom.modes is {modes}, but only {stored_modes} are stored: raise pod.modes or pod.energy"
         )
     stepping = Stepping.of(case, method, case.rom.dt, case.rom.end)
-    probes = case.model_dump(mode="json")["probes"]
+    probes = space.probes
     inputs = {
         "physics": source["physics"],
         "probes": probes,

@@ -1,31 +1,27 @@
-"""Training the hyper-reduced models: an LSPG run, the residual basis, the sample nodes, and the online model's file."""
+"""Training the hyper-reduced models: the residual basis, the sample nodes, and the online model's file."""
 
 import logging
 import time
-from pathlib import Path
 
 import numpy as np
 
 from romflow.arrays import Floats, Ints
-from romflow.errors import InputError
+from romflow.errors import InputError, SolutionError
 from romflow.flow.boundaries import faces_of_kind
 from romflow.flow.outputs import output_submesh
 from romflow.flow.settings import Problem
 from romflow.mesh.mesh import Mesh
-from romflow.parallel import RowGatherer, collect, even_share, on_root
-from romflow.rom.model import Iteration
+from romflow.parallel import collect, even_share, on_root
 from romflow.rom.sampling import greedy_sample
-from romflow.rom.training import plain_residuals, residual_and_products
 from romflow.rom.weighting import gappy_columns
-from romflow.stepping.march import Level
 from romflow.store.files import write_json
 from romflow.store.segments import Snapshots
 from romflow.store.snapshot_matrix import SnapshotMatrix
 from romflow.store.spaces import HyperModel, load_basis, save_hyper_model
 from romflow.workflow.pod import basis_path, decompose, finished, require_unsteady
-from romflow.workflow.records import fingerprint
-from romflow.workflow.rom import ReducedJob, Stepping, model_path, stored_basis, whole_mesh_parts
-from romflow.workflow.running import Summary, raise_failure, run_job
+from romflow.workflow.rom import model_path, stored_basis
+from romflow.workflow.running import Summary
+from romflow.workflow.training_run import run_training, training_folder
 from romflow.workflow.workspace import Workspace
 
 log = logging.getLogger("romflow")
@@ -34,26 +30,6 @@ _RESIDUAL_MODES_PER_MODE = 3
 # A small trial basis leaves a large residual, which needs modes of its own.
 _FEWEST_RESIDUAL_MODES = 60
 _SAMPLE_NODES_PER_RESIDUAL_MODE = 4 / 3
-
-
-class _TrainingJob(ReducedJob):
-    """LSPG, whose snapshots are those for the residual basis."""
-
-    def __init__(self, space: Workspace, stepping: Stepping, modes: int) -> None:
-        parts = whole_mesh_parts(space, "lspg", modes)
-        super().__init__(space, parts, stepping, {"method": "lspg"}, None)
-        self._gather = RowGatherer(space.comm, parts.system.nodes[: parts.system.rows])
-        self._with_jacobians = space.case.hyper.snapshots != "residuals"
-        self._iterations: list[Iteration] = []
-        self._model.observer = self._iterations.append
-
-    def snapshots(self, level: Level) -> list[Floats]:
-        if self._with_jacobians and self._iterations:
-            vectors = residual_and_products(self._iterations[-1], level.step, self._stepping.steps)
-        else:
-            vectors = plain_residuals(self._iterations)
-        self._iterations.clear()
-        return [self._gather(vector) for vector in vectors]
 
 
 def _seeds(problem: Problem, mesh: Mesh) -> list[int]:
@@ -84,10 +60,12 @@ def _sizes(space: Workspace, modes: int) -> tuple[int, int]:
     return residual_modes, sample_nodes
 
 
-def _choose_sample(space: Workspace, run: Path, residual_modes: int, count: int) -> tuple[Ints, list[Floats]]:
+def _choose_sample(space: Workspace, residual_modes: int, count: int) -> tuple[Ints, list[Floats]]:
     """The sample nodes in ascending order and, on rank 0, the residual basis there in one piece for each rank."""
     comm, problem = space.comm, space.problem()
-    snapshots = on_root(comm, lambda: Snapshots(run))
+    snapshots = on_root(comm, lambda: Snapshots(training_folder(space)))
+    if len(snapshots.times) == 0:
+        raise SolutionError("every projected snapshot has negative pressure somewhere: keep more modes in [pod]")
     log.info("train: decomposing %d residual snapshots", len(snapshots.times))
     share = even_share(comm, space.mesh_facts.nodes)
     basis = decompose(space, SnapshotMatrix(snapshots, share, centred=False), None, residual_modes).basis
@@ -102,26 +80,17 @@ def _choose_sample(space: Workspace, run: Path, residual_modes: int, count: int)
 
 def run_train(space: Workspace) -> Summary:
     require_unsteady(space)
-    case, comm, problem, facts = space.case, space.comm, space.problem(), space.mesh_facts
+    comm, problem, facts = space.comm, space.problem(), space.mesh_facts
     basis, modes = stored_basis(space)
     residual_modes, sample_nodes = _sizes(space, modes)
 
-    run, stepping = space.out / "train" / "run", Stepping.of(case, "lspg", case.hyper.dt, None)
-    inputs = {"physics": basis["physics"], "probes": case.model_dump(mode="json")["probes"], "fom": basis["fom"]}
-    inputs |= {"basis": fingerprint(basis), "rom": stepping.inputs, "hyper": {"snapshots": case.hyper.snapshots}}
-    training = run_job(space, run, inputs, stepping.steps, lambda: _TrainingJob(space, stepping, modes))
-    if training["steps"] < modes:
-        raise_failure(run, training)
-    if training["status"] == "failed":
-        log.warning("the training run failed %s; using its first %d steps", training["message"], training["steps"])
-
-    folder = model_path(space).parent
-    sizes = {"residual_modes": residual_modes, "sample_nodes": sample_nodes, "steps": training["steps"]}
+    inputs, folder = run_training(space, basis, modes), model_path(space).parent
+    sizes = {"residual_modes": residual_modes, "sample_nodes": sample_nodes}
     space.claim(folder, inputs | {"hyper": inputs["hyper"] | sizes})
     if summary := finished(space, folder, model_path(space)):
         return summary
     start = time.perf_counter()
-    sample, pieces = _choose_sample(space, run, residual_modes, sample_nodes)
+    sample, pieces = _choose_sample(space, residual_modes, sample_nodes)
 
     def store() -> Summary:
         whole, columns = space.whole_mesh(problem), gappy_columns(np.concatenate(pieces))

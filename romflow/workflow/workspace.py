@@ -99,6 +99,11 @@ class Workspace:
                 owners = partition(whole.mesh, self.comm.size)
         return deal(self.comm, lambda rank: whole.extract(np.flatnonzero(owners == rank)))
 
+    @property
+    def probes(self) -> Inputs:
+        """The probes as a record holds them."""
+        return {name: list(point) for name, point in self.case.probes.items()}
+
     def physics(self, mesh: str | None = None) -> Inputs:
         """What f depends on. Results of different physics never mix."""
         case = self.case

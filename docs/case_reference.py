@@ -1,0 +1,43 @@
+"""Print docs/case.md from the schema:  .venv/bin/python docs/case_reference.py > docs/case.md"""
+
+import json
+import typing
+from typing import Any
+
+from pydantic.fields import FieldInfo
+
+from romflow.workflow.case import Case, table_schemas
+
+HEAD = """# Case files
+
+A case is a TOML file. Only `mesh`, `[flow]`, `[boundaries]` and `[time]` are required. Words may be written in any
+case, with hyphens or underscores. `--set section.key=value` overrides a key from the command line.
+`configs/` has examples. This page is generated from the schema by `docs/case_reference.py`.
+"""
+
+
+def words(kind: Any) -> list[str]:
+    """The words that a key's type allows."""
+    if typing.get_origin(kind) is typing.Literal:
+        return list(typing.get_args(kind))
+    return [word for part in typing.get_args(kind) for word in words(part)]
+
+
+def row(key: str, field: FieldInfo) -> str:
+    shown = field.default is not None and not field.is_required()
+    default = f"`{json.dumps(field.default)}`" if shown else "required" if field.is_required() else ""
+    choices = ", ".join(f"`{word}`" for word in words(field.annotation))
+    return f"| `{key}` | {default} | {field.description}{f' One of {choices}.' if choices else ''} |"
+
+
+def page() -> str:
+    lines = [HEAD, "## `mesh`\n", f"{Case.model_fields['mesh'].description}\n"]
+    lines += ["## `[probes]`\n", f"{Case.model_fields['probes'].description}\n"]
+    for name, table in table_schemas().items():
+        lines += [f"## `[{name}]`\n", f"{table.__doc__}\n", "| Key | Default | Meaning |", "|---|---|---|"]
+        lines += [*(row(key, field) for key, field in table.model_fields.items()), ""]
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    print(page(), end="")
