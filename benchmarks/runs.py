@@ -61,7 +61,8 @@ def run(command: str, case: Path, out: Path, stage: str, overrides: Sequence[str
                 peaks = dict.fromkeys(_children(job.pid) if ranks > 1 else [job.pid], 0)
             peaks = {pid: max(peak, _resident(pid)) for pid, peak in peaks.items()}
             time.sleep(0.02)
-    if job.returncode:
+    # A reduced model that blows up is a result.
+    if job.returncode and not (job.returncode == 3 and stage.startswith("rom")):
         raise SystemExit(f"{' '.join(arguments)} failed:\n{log.read_text()}")
     return Run(json.loads(summary.read_text()), setup, list(peaks.values()), log.read_text())
 

@@ -63,6 +63,10 @@ class System(ABC):
             shape=(self.rows * self.variables, size),
         )
 
+    def row_weights(self) -> Floats:
+        """(rows, variables) how much each equation counts where a reduced model minimises the residual."""
+        return np.ones((self.rows, self.variables))
+
     def safe_fraction(self, state: Floats, update: Floats) -> float:
         """How much of a Newton `update` to the rows' `state` may be taken without risking an invalid state."""
         return 1.0

@@ -29,7 +29,14 @@ def trial_space(states, scales=None, **size):
 
 
 def reduced_states(system, space, weighting, dt, steps, settings=EXACT, scheme=BDF2):
-    model = ReducedModel(system, space.at(system.nodes), weighting, settings, SELF)
+    model = ReducedModel(
+        system,
+        space.at(system.nodes),
+        weighting,
+        settings,
+        SELF,
+        system.row_weights() if weighting is identity else 1.0,
+    )
     return np.array([space.state(y) for y in trajectory(model, np.zeros(space.size), dt, steps, scheme)])
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import bsr_matrix
 
 from romflow.arrays import Floats, Ints, aligned_zeros
-from romflow.flow.boundaries import mirror_normals, no_slip_patch
+from romflow.flow.boundaries import mirror_normals, no_slip_patch, wall_function_patch
 from romflow.flow.first_order import FirstOrderJacobian
 from romflow.flow.loops import build_loops, field_shapes, first_order_loop
 from romflow.flow.settings import Problem
@@ -24,6 +24,7 @@ from romflow.system import System
 _TURBULENCE_SCALE = 1000.0
 # One Newton update may lower the density or the pressure by at most this fraction.
 _LARGEST_FALL = 0.5
+_WALL_LAW_WEIGHT = 0.02
 # The directions of one pass fill this many bytes for each unknown.
 _PANEL_BYTES = 64
 
@@ -123,6 +124,16 @@ class FlowSystem(System):
     def approximate_jacobian(self, state: Floats, time: float, precision: type) -> bsr_matrix:
         self._linearise(state, time)
         return self._first_order.assemble(self._values, self._tangents, precision)
+
+    def row_weights(self) -> Floats:
+        """The rows that tie nu_tilde to the wall law count little.
+
+        They are stiff, so they multiply the basis's error there many times over. At full weight that would be most of
+        the residual, and minimising it would pull the flow off its course.
+        """
+        weights = super().row_weights()
+        weights[wall_function_patch(self.problem, self.submesh).nodes, self._equations.gas :] = _WALL_LAW_WEIGHT
+        return weights
 
     def restrict(self, rows: Ints) -> FlowSystem:
         return FlowSystem(self.problem, self.submesh.extract(rows))

@@ -63,17 +63,24 @@ def _secant_relaxation(relaxation: float, last_update: Floats, update: Floats) -
 class ReducedModel:
     """A `Model` whose coordinates are those of `space`, the same on every rank.
 
-    Residuals are divided by the space's scales. `space` must hold all the system's nodes, in their order.
+    Residuals are divided by the space's scales and multiplied by `row_weights` before the `weighting`. `space` must
+    hold all the system's nodes, in their order.
     """
 
     def __init__(
-        self, system: System, space: TrialSpace, weighting: Weighting, settings: GaussNewton, comm: Comm
+        self,
+        system: System,
+        space: TrialSpace,
+        weighting: Weighting,
+        settings: GaussNewton,
+        comm: Comm,
+        row_weights: Floats | float = 1.0,
     ) -> None:
         self._system, self._weighting, self._settings, self._comm = system, weighting, settings, comm
         self._modes: Floats = np.empty(space.modes.shape, settings.precision)
         np.multiply(space.modes, space.scales[:, None], out=self._modes, casting="same_kind")
         self._product = system.jacobian_on(self._modes)
-        self._inverse_scales = 1.0 / space.scales
+        self._row_factors = row_weights / space.scales
         self._known = (np.zeros(space.size), space.origin)
         self._rounding = _ROUNDING * norm(comm, space.origin[: system.rows] / space.scales)
         self._weight, self._age, self._contraction = math.nan, 0, 1.0
@@ -94,7 +101,7 @@ class ReducedModel:
         product = self._product(state, stage.time)
         product *= -stage.weight
         product += self._modes[: self._system.rows]
-        product *= self._inverse_scales[:, None].astype(product.dtype)
+        product *= self._row_factors[..., None].astype(product.dtype)
         self._jacobian = product.reshape(-1, product.shape[2])
         self._least_squares = LeastSquares(self._weighting(self._jacobian), self._comm)
         self._weight, self._age = stage.weight, 0
@@ -103,9 +110,7 @@ class ReducedModel:
     def _evaluate(self, stage: Stage, coordinates: Floats) -> tuple[Floats, Floats, bool]:
         """The state, the scaled residual, and whether that is finite on all ranks."""
         state = self._state(coordinates)
-        residual = (
-            stage.residual(state[: self._system.rows], self._system.rhs(state, stage.time)) * self._inverse_scales
-        )
+        residual = stage.residual(state[: self._system.rows], self._system.rhs(state, stage.time)) * self._row_factors
         return state, residual, math.isfinite(total(self._comm, np.array([residual.sum()]))[0])
 
     def solve(self, stage: Stage, guess: Floats, previous: Floats) -> Floats:

@@ -40,6 +40,7 @@ class Replay:
 
     def __init__(self, system: System, space: TrialSpace, times: Floats, coordinates: Floats) -> None:
         self._system, self._space, self._path = system, space, CubicSpline(times, coordinates)
+        self._row_factors = system.row_weights() / space.scales
 
     def solve(self, stage: Stage, guess: Floats, previous: Floats) -> Floats:
         self._stage = stage
@@ -58,4 +59,4 @@ class Replay:
             results.append(
                 vector[rows] - stage.weight * system.jacobian_action(state, stage.time, vector[:, :, None])[..., 0]
             )
-        return [result / space.scales for result in results]
+        return [result * self._row_factors for result in results]

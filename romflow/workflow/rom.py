@@ -38,6 +38,7 @@ class Parts(NamedTuple):
     system: FlowSystem
     space: TrialSpace  #: at the system's nodes
     weights: Floats | None  #: the columns of the weighting matrix, unless that is the identity
+    row_weights: Floats | float
     outputs: Outputs
     output_space: TrialSpace
     facts: Summary
@@ -78,8 +79,8 @@ def whole_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
     outputs = Outputs(problem, output_submesh(problem, subdomain, probes), probes)
     with together(space.comm):
         trial, output_space = (load_basis(basis_path(space), nodes, modes) for nodes in (system.nodes, outputs.nodes))
-    weights = trial.modes[: system.rows] if method == "galerkin" else None
-    return Parts(system, trial, weights, outputs, output_space, {"nodes": space.mesh_facts.nodes})
+    weights = (trial.modes[: system.rows], 1.0) if method == "galerkin" else (None, system.row_weights())
+    return Parts(system, trial, *weights, outputs, output_space, {"nodes": space.mesh_facts.nodes})
 
 
 def _sample_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
@@ -94,7 +95,7 @@ def _sample_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
         trial, output_space = (load_hyper_space(path, nodes, modes) for nodes in (system.nodes, outputs.nodes))
     weights = model.gappy_columns[sample_rows] if method == "gnat" else None
     facts = {"nodes": len(model.sample_mesh.nodes), "sample_nodes": model.sample_mesh.rows}
-    return Parts(system, trial, weights, outputs, output_space, facts)
+    return Parts(system, trial, weights, system.row_weights(), outputs, output_space, facts)
 
 
 class ReducedJob(Job):
@@ -106,7 +107,7 @@ class ReducedJob(Job):
         weighting = (
             identity if parts.weights is None else by_matrix(parts.weights, space.comm, stepping.solver.precision)
         )
-        self._model = ReducedModel(parts.system, parts.space, weighting, stepping.solver, space.comm)
+        self._model = ReducedModel(parts.system, parts.space, weighting, stepping.solver, space.comm, parts.row_weights)
         self.columns = parts.outputs.names
         self.facts = facts | parts.facts | {"modes": parts.space.size, "scheme": stepping.scheme, "dt": stepping.dt}
         self._model.warm_up()
