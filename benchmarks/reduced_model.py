@@ -55,7 +55,7 @@ def speed_up(folder: Path) -> None:
 
 
 def mesh_size(folder: Path) -> None:
-    """The same basis size, sample size and CFL number. The online runs take shorter steps, to be long enough to time."""
+    """The same basis size, sample size and CFL number. The online runs take many short steps, to be timed well."""
     for size in (SMALL, LARGE):
         case, out, dt = HERE.parent / "configs" / "cavity.toml", folder / f"size{size}", 0.005 * size / SMALL
         settings = [

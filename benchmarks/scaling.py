@@ -50,8 +50,9 @@ def messages(folder: Path, ranks: int = 16, steps: int = 10) -> None:
         counts.append([*(float(found[1].split()[-1]) for found in totals if found), *iterations])
     sent, volume, newton, gmres = ((long - short) / steps for short, long in zip(*counts, strict=True))
     print(
-        f"{result.summary['nodes'] // ranks} nodes on each of {ranks} ranks, each step: {sent / ranks:.0f} halo "
-        f"messages per rank, of {volume / sent:.0f} bytes on average; {newton:.1f} Newton and {gmres:.1f} GMRES iterations"
+        f"{result.summary['nodes'] // ranks} nodes on each of {ranks} ranks, each step: "
+        f"{sent / ranks:.0f} halo messages per rank, of {volume / sent:.0f} bytes on average; "
+        f"{newton:.1f} Newton and {gmres:.1f} GMRES iterations"
     )
 
 

@@ -114,7 +114,7 @@ def test_the_online_run_needs_only_the_trained_model(serial, tmp_path, ranks):
     case = shutil.copy(CI_CASE, tmp_path)
     romflow("rom", case, "--method", "gnat", "--out", tmp_path / "out", set=TIGHT, ranks=ranks)
     np.testing.assert_allclose(history(tmp_path / "out/rom/gnat"), history(serial / "rom/gnat"), atol=1e-9, rtol=0)
-    assert summary(tmp_path / "out/rom/gnat")["nodes"] < 730 / 2
+    assert summary(tmp_path / "out/rom/gnat")["nodes"] == summary(serial / "train/model")["sample_mesh_nodes"] < 730
 
 
 def test_a_rank_with_no_sample_node_takes_part(out):

@@ -31,7 +31,7 @@ def linear_edge(
     scheme: Scheme,
     constants: Constants,
     primitive: Vector,
-    gradient: Vector,
+    slopes: Vector,
     normal: Vector,
     area: Number,
     edge: Vector,
@@ -41,7 +41,7 @@ def linear_edge(
     sides = []
     for end, direction in enumerate((edge, -edge)):
         central = gas[1 - end] - gas[end]
-        upwind = upwind_slope(central, direction @ gradient[end])
+        upwind = upwind_slope(central, direction @ slopes[end])
         sides.append(midpoint_state(gas[end], blended_slope(central, upwind), central, upwind, scheme.limited))
     return _edge_fluxes(scheme.equations, constants, primitive, sides, normal, area)
 
@@ -50,7 +50,7 @@ def v6_edge(
     scheme: Scheme,
     constants: Constants,
     primitive: Vector,
-    gradient: Vector,
+    slopes: Vector,
     normal: Vector,
     area: Number,
     edge: Vector,
@@ -64,8 +64,8 @@ def v6_edge(
     sides = []
     for end, direction in enumerate((edge, -edge)):
         central = gas[1 - end] - gas[end]
-        own, other = direction @ gradient[end], direction @ gradient[1 - end]
-        far = (weights[end] / sum(weights[end])) @ vector(direction @ nodal for nodal in gradient[behind[end]])
+        own, other = direction @ slopes[end], direction @ slopes[1 - end]
+        far = (weights[end] / sum(weights[end])) @ vector(direction @ nodal for nodal in slopes[behind[end]])
         upwind = where(found > 0.0, cell_slopes[end], upwind_slope(central, own))
         correction = v6_correction(central, upwind, -cell_slopes[1 - end], far, own, other)
         slope = blended_slope(central, upwind) + correction * found

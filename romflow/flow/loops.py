@@ -9,7 +9,7 @@ from romflow.arrays import Floats, Ints, sum_by
 from romflow.flow import convection, diffusion, nodal
 from romflow.flow.boundaries import faces_of_kind, mirror_normals, no_slip_patch, unit_vectors, wall_function_patch
 from romflow.flow.settings import Boundary, Problem
-from romflow.mesh.dual import DualMetrics, dual_metrics, gradient_weights
+from romflow.mesh.dual import DualMetrics, dual_metrics, gradient_weights, reconstruction_weights
 from romflow.mesh.simplex import face_normals
 from romflow.mesh.submesh import Submesh
 from romflow.mesh.upwind_cells import upwind_cells
@@ -24,7 +24,8 @@ class Loops(NamedTuple):
     """The stages of the residual, in their order."""
 
     primitives: Loop
-    gradients: Stencil
+    #: The fields `slopes` for the reconstruction, and `gradient` if that is another and the turbulence model needs it.
+    stencils: dict[str, Stencil]
     convection: Loop
     #: Diffusion and boundary fluxes, which read only the primitives of an entity's own nodes.
     compact: list[Loop]
@@ -38,6 +39,7 @@ def field_shapes(equations: Equations) -> dict[str, tuple[int, ...]]:
         "state": (equations.unknowns,),
         "primitive": (equations.primitives,),
         "gradient": (equations.dimension, equations.gas),
+        "slopes": (equations.dimension, equations.gas),
         "net": (equations.unknowns,),
     }
 
@@ -68,11 +70,19 @@ def build_loops(problem: Problem, submesh: Submesh) -> Loops:
         compact.append(make_loop(problem, diffusion.viscous_cell, submesh.mesh.cells[cells], "primitive", **geometry))
     return Loops(
         make_loop(problem, nodal.primitives, np.arange(len(submesh.nodes)), "state"),
-        Stencil(*gradient_weights(metrics, submesh.layer_ends[problem.layers - 1])),
+        _stencils(problem, submesh, metrics),
         _edge_loop(problem, submesh, metrics),
         compact,
         _rate_loops(problem, submesh, metrics, mirrors),
     )
+
+
+def _stencils(problem: Problem, submesh: Submesh, metrics: DualMetrics) -> dict[str, Stencil]:
+    true = Stencil(*gradient_weights(metrics, submesh.layer_ends[problem.layers - 1]))
+    slopes = true._replace(weights=reconstruction_weights(submesh.mesh.points, *true))
+    if slopes.weights is true.weights or not problem.equations.turbulent:
+        return {"slopes": slopes}
+    return {"slopes": slopes, "gradient": true._replace(starts=true.starts[: submesh.rows + 1])}
 
 
 def first_order_loop(problem: Problem, edge_loop: Loop) -> Loop:
@@ -90,10 +100,10 @@ def _edge_loop(problem: Problem, submesh: Submesh, metrics: DualMetrics) -> Loop
         return make_loop(problem, convection.constant_edge, edges, "primitive", scheme, **geometry)
     geometry["edge"] = submesh.mesh.points[edges[:, 1]] - submesh.mesh.points[edges[:, 0]]
     if scheme.reconstruction == "linear":
-        return make_loop(problem, convection.linear_edge, edges, "primitive gradient", scheme, **geometry)
+        return make_loop(problem, convection.linear_edge, edges, "primitive slopes", scheme, **geometry)
     behind, geometry["weights"], geometry["found"] = upwind_cells(submesh.mesh, metrics.shape_gradients, edges)
     nodes = np.hstack([edges, behind[:, 0], behind[:, 1]])
-    return make_loop(problem, convection.v6_edge, nodes, "primitive gradient", scheme, **geometry)
+    return make_loop(problem, convection.v6_edge, nodes, "primitive slopes", scheme, **geometry)
 
 
 def _open_condition(problem: Problem, boundary: Boundary) -> tuple[Callable[..., Any], dict[str, Any]]:

@@ -47,11 +47,11 @@ class FlowSystem(System):
 
     def _fields(self, *directions: int, dtype: Any = np.float64) -> Fields:
         """Room for every stage's result. The last row of the net flux is the loops' spare one."""
-        lengths = {"gradient": len(self._loops.gradients.starts) - 1, "net": self.rows + 1}
-        return {
-            name: aligned_zeros((lengths.get(name, len(self.nodes)), *shape, *directions), dtype)
-            for name, shape in field_shapes(self._equations).items()
-        }
+        lengths = {"state": len(self.nodes), "primitive": len(self.nodes), "net": self.rows + 1}
+        lengths |= {name: len(stencil.starts) - 1 for name, stencil in self._loops.stencils.items()}
+        shapes = field_shapes(self._equations)
+        fields = {name: aligned_zeros((length, *shapes[name], *directions), dtype) for name, length in lengths.items()}
+        return {"gradient": fields["slopes"], **fields}
 
     @cached_property
     def _tangents(self) -> Fields:
@@ -68,7 +68,8 @@ class FlowSystem(System):
 
         loops = self._loops
         run(loops.primitives, fields["primitive"])
-        loops.gradients.apply(fields["primitive"], fields["gradient"])
+        for name, stencil in loops.stencils.items():
+            stencil.apply(fields["primitive"], fields[name])
         fields["net"].fill(0.0)
         run(loops.convection, fields["net"])
         for loop in loops.compact:

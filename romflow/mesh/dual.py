@@ -9,6 +9,10 @@ from romflow.mesh.graph import corner_pairs, edges_of
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.simplex import cell_volumes
 
+# The slope along an edge may be this many times the largest difference to a neighbour. On a regular mesh it is about 1.
+_LARGEST_GAIN = 4.0
+_BATCH = 4096
+
 
 def shape_gradients(points: Floats, cells: Ints) -> Floats:
     """(cells, d + 1, d): the gradient of each corner's linear shape function."""
@@ -64,3 +68,22 @@ def gradient_weights(metrics: DualMetrics, rows: int) -> tuple[Ints, Ints, Float
     here = here[order]
     weights = metrics.couplings.reshape(-1, metrics.couplings.shape[2])[order] / metrics.dual_volumes[here, None]
     return np.searchsorted(here, np.arange(rows + 1)).astype(np.int32), there[order], weights
+
+
+def reconstruction_weights(points: Floats, starts: Ints, neighbours: Ints, weights: Floats) -> Floats:
+    """`gradient_weights`, replaced by unweighted least squares at nodes where it would amplify along an edge.
+
+    In thin cells on a curved wall an edge leaves the node's tangent by many cell heights, so the true gradient
+    extrapolates wildly along it. Least squares follows the layer instead. Returns `weights` itself if no node needs that.
+    """
+    result, degrees = weights, np.diff(starts)
+    for degree in np.unique(degrees):
+        alike = np.flatnonzero(degrees == degree)
+        for nodes in np.array_split(alike, 1 + len(alike) // _BATCH):
+            entries = starts[nodes, None] + np.arange(degree)
+            edges = points[neighbours[entries]] - points[nodes, None]
+            wild = np.abs(edges @ weights[entries].swapaxes(1, 2)).sum(axis=2).max(axis=1) > _LARGEST_GAIN
+            if wild.any():
+                result = weights.copy() if result is weights else result
+                result[entries[wild]] = np.linalg.pinv(edges[wild]).swapaxes(1, 2)
+    return result

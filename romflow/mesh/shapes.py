@@ -67,9 +67,20 @@ def airfoil_mesh(
     while heights[-1] < end:
         heights.append(heights[-1] + height)
         height = min(height * (1.2 if height < step else 1.03), 2.0 * step)
-    polar = centre + (circle - centre)[:, None] * np.exp(heights)
-    power = ((polar - 1.0) / (polar + 1.0))[:, 1:] ** exponent
-    grid = np.column_stack([outline, (1.0 - nose * power) / (1.0 - power)])
+
+    def mapped(logarithms: Floats) -> np.ndarray:
+        polar = centre + (circle - centre)[:, None] * np.exp(logarithms)
+        power = ((polar - 1.0) / (polar + 1.0)) ** exponent
+        return (1.0 - nose * power) / (1.0 - power)
+
+    levels = np.tile(heights[1:], (cells, 1))
+    if first_spacing:
+        # The map squeezes the layers to nothing at the trailing edge. Keep them a fifth as high as at mid-chord.
+        distances = np.abs(mapped(levels) - outline[:, None])
+        least = 0.2 * distances[cells // 4]
+        lifted = [np.exp(np.interp(np.log(least), np.log(ray), np.log(levels[0]))) for ray in distances]
+        levels = np.maximum(levels, lifted)
+    grid = np.column_stack([outline, mapped(levels)])
     return grid_mesh(np.stack([grid.real, grid.imag], axis=-1), [None, None, "airfoil", "farfield"])
 
 

@@ -3,7 +3,7 @@
 import re
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,7 +116,8 @@ class Krylov:
         self._linearisation = linearisation
         self._right_side.array[:] = (residual * -self.row_weights).ravel()
         self._ksp.setTolerances(rtol=drop)
-        self._ksp.solve(self._right_side, self._update)
+        with _petsc_options(self._options) if self._options else nullcontext():
+            self._ksp.solve(self._right_side, self._update)
         reached = self._ksp.getResidualNorm() / max(self._right_side.norm(), 1e-300)
         return Solution(self._update.array_r.reshape(self._shape).copy(), self._ksp.getIterationNumber(), reached)
 
