@@ -229,3 +229,35 @@ def test_a_killed_run_resumes_with_no_row_missing_or_doubled(serial, tmp_path):
     np.testing.assert_allclose(resumed[:, 0], 0.02 * np.arange(steps + 1), atol=1e-12)
     np.testing.assert_allclose(resumed[:31], unbroken[: steps + 1], atol=1e-8, rtol=0)
     assert len(snapshots(tmp_path / "fom")) == steps + 1
+
+
+def test_probes_in_another_order_do_not_continue_the_old_columns(tmp_path):
+    places = {"a": "a=[0.0, -0.1, 0.0]", "b": "b=[1.0, -0.1, 0.0]"}
+    for order, end in (("ab", 0.04), ("ba", 0.08)):
+        probes = f"probes={{{', '.join(places[name] for name in order)}}}"
+        romflow("fom", CI_CASE, "--out", tmp_path, set=[*TIGHT, probes, f"time.end={end}"])
+    rows = table(tmp_path / "fom" / "history.csv")
+    assert (rows["b"] > rows["a"]).all()
+
+
+def test_settings_that_only_say_how_hard_to_try_keep_the_stored_run(out):
+    more = ["time.max_iterations=80", "solver.petsc_options=-ksp_gmres_restart 60", "time.end=3.1"]
+    assert "fom: resuming after step 150" in romflow("fom", CI_CASE, "--out", out, set=more).stdout
+    assert not (out / "superseded").exists()
+
+
+def test_a_reused_reduced_run_is_compared_with_the_full_run_as_it_now_stands(out):
+    romflow("rom", CI_CASE, "--out", out, "--method", "gnat", set=["rom.end=4"])
+    before = summary(out / "rom" / "gnat")
+    romflow("fom", CI_CASE, "--out", out, set=["time.end=4"])
+    assert "reusing" in romflow("rom", CI_CASE, "--out", out, "--method", "gnat", set=["time.end=4"]).stdout
+    after = summary(out / "rom" / "gnat")
+    assert (before["errors_until"], after["errors_until"]) == (3.0, 4.0)
+    assert after["errors"] != before["errors"]
+
+
+def test_other_settings_of_an_earlier_stage_are_pointed_out(out):
+    result = romflow(
+        "rom", CI_CASE, "--out", out, "--method", "gnat", set=["hyper.sample_nodes=200", "time.tolerance=1e-4"]
+    )
+    assert "made with another time.tolerance, hyper.sample_nodes" in result.stderr

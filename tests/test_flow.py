@@ -6,6 +6,7 @@ from flows import box, flow_system, full_model, rough_state, trajectory
 
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.mesh.probes import locate_probes
+from romflow.mesh.shapes import airfoil_mesh
 
 HOT_WALL = {"kind": "no-slip", "temperature_ratio": 1.2}
 CASES = {
@@ -33,6 +34,12 @@ CASES = {
         {"limiter": "van-albada"},
         model="euler",
         mach=2,
+    ),
+    "thin curved cells": lambda: flow_system(
+        airfoil_mesh(cells=32, radius=3, first_spacing=1e-4),
+        {"airfoil": "no-slip", "farfield": "farfield"},
+        model="sa",
+        reynolds=1e4,
     ),
     "first order": lambda: flow_system(
         box(9, 8, distortion=0.2),

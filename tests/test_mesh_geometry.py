@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from romflow.arrays import sum_by
 from romflow.errors import InputError
 from romflow.mesh.cavity import cavity_mesh
-from romflow.mesh.dual import dual_metrics, gradient_weights
+from romflow.mesh.dual import dual_metrics, gradient_weights, reconstruction_weights
 from romflow.mesh.files import read_mesh
 from romflow.mesh.graph import edges_of, partition, reorder
 from romflow.mesh.probes import locate_probes
@@ -39,6 +39,23 @@ def test_the_gradient_of_a_linear_field_is_exact_at_every_node(mesh):
     gradient = np.empty((len(mesh.points), *slopes.shape))
     Stencil(*gradient_weights(dual_metrics(mesh), len(mesh.points))).apply(mesh.points @ slopes + 1.0, gradient)
     np.testing.assert_allclose(gradient, np.broadcast_to(slopes, gradient.shape), atol=1e-13)
+
+
+def test_reconstruction_in_thin_curved_cells_is_exact_for_linear_fields_and_follows_the_layer():
+    mesh = airfoil_mesh(cells=64, first_spacing=1e-5)
+    starts, neighbours, weights = gradient_weights(dual_metrics(mesh), len(mesh.points))
+    here = np.repeat(np.arange(len(mesh.points)), np.diff(starts))
+    # The layer's number changes by at most one between neighbours, as a boundary layer's velocity might.
+    field = np.column_stack([np.arange(len(mesh.points)) % (len(mesh.points) // 64), mesh.points]).astype(float)
+    steepest = []
+    for chosen in (weights, reconstruction_weights(mesh.points, starts, neighbours, weights)):
+        gradient = np.empty((len(mesh.points), 2, 3))
+        Stencil(starts, neighbours, chosen).apply(field, gradient)
+        np.testing.assert_allclose(gradient[:, :, 1:], np.broadcast_to(np.eye(2), (len(field), 2, 2)), atol=1e-10)
+        steepest.append(
+            np.abs(np.sum(gradient[here, :, 0] * (mesh.points[neighbours] - mesh.points[here]), axis=1)).max()
+        )
+    assert steepest[1] <= 4 < 100 < steepest[0]
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

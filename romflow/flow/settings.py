@@ -47,8 +47,8 @@ class Flow(Section):
     """The area in `cl` and `cd`; a length on a triangle mesh."""
     viscosity: Word[Literal["constant", "sutherland"]] = "constant"
     """How the viscosity depends on the temperature."""
-    temperature: Positive = 288.15
-    """The free stream's temperature in kelvin. Only Sutherland's law uses it."""
+    temperature_kelvin: Positive = 288.15
+    """The free stream's temperature. Only Sutherland's law uses it."""
 
     @model_validator(mode="after")
     def _check(self) -> Flow:
@@ -132,7 +132,9 @@ class Problem:
     @property
     def constants(self) -> Constants:
         viscosity = 1.0 / self.flow.reynolds if self.flow.reynolds else 0.0
-        return Constants(self.pressure, viscosity, SUTHERLAND_KELVIN / self.flow.temperature, self.space.dissipation)
+        return Constants(
+            self.pressure, viscosity, SUTHERLAND_KELVIN / self.flow.temperature_kelvin, self.space.dissipation
+        )
 
     @property
     def wind_axes(self) -> Floats:

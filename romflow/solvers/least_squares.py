@@ -5,6 +5,7 @@ from scipy.linalg import lapack
 
 from romflow.arrays import Floats
 from romflow.basis.tsqr import triangular_factor
+from romflow.errors import SolutionError
 from romflow.parallel import Comm, total
 
 # Cholesky squares the condition number. Beyond this one, the factor comes from QR instead.
@@ -20,6 +21,8 @@ class LeastSquares:
         matrix = matrix.astype(np.float64, copy=False)
         self._matrix, self._comm = matrix, comm
         gram = total(comm, matrix.T @ matrix)
+        if not np.isfinite(gram).all():
+            raise SolutionError("the residual's Jacobian is not finite")
         self._factor, failed = lapack.dpotrf(gram)
         inverse_condition = 0.0 if failed else lapack.dpocon(self._factor, np.abs(gram).sum(axis=0).max())[0]
         # Rank 0 decides, so that rounding cannot send the ranks different ways.

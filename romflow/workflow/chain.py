@@ -2,7 +2,9 @@
 
 import logging
 
+from romflow.errors import SolutionError
 from romflow.parallel import on_root
+from romflow.workflow.case import HYPER_REDUCED
 from romflow.workflow.comparison import compare
 from romflow.workflow.fom import run_fom
 from romflow.workflow.pod import require_unsteady, run_pod
@@ -21,10 +23,15 @@ def run_all(space: Workspace) -> None:
     full = run_fom(space)
     if case.wants_basis:
         run_pod(space)
+    methods = case.methods
     if case.wants_training:
-        run_train(space)
+        try:
+            run_train(space)
+        except SolutionError as error:
+            log.warning("no hyper-reduced model could be trained: %s", error)
+            methods = tuple(method for method in methods if method not in HYPER_REDUCED)
     reduced = {}
-    for method in case.methods:
+    for method in methods:
         reduced[str(method)] = summary = run_rom(space, method)
         if summary["status"] == "failed":
             log.warning("%s failed %s", method, summary["message"])

@@ -137,7 +137,13 @@ def run_export(space: Workspace, wanted: Sequence[str], every: int) -> None:
     for item in items:
         if item not in stored:
             raise InputError(f"{space.out} holds no '{item}' to export: {suggestion(item, stored)}")
-        space.earlier(*stored[item], space.physics())
-    exporter = _Exporter(space, every)
+    exporter, physics, failures = _Exporter(space, every), space.physics(), []
     for item in items:
-        on_root(space.comm, functools.partial(exporter.write, item))
+        try:
+            space.earlier(*stored[item], physics)
+            on_root(space.comm, functools.partial(exporter.write, item))
+        except InputError as error:
+            failures.append(str(error))
+    # One stale item does not hold back the others.
+    if failures:
+        raise InputError("; ".join(failures))

@@ -71,7 +71,7 @@ class _FlowJob(Job):
             numbers.update(newton_iterations=newton.iterations, gmres_iterations=newton.linear_iterations)
             yield level
 
-    def finish(self, folder: Path, level: Level) -> Summary:
+    def finish(self, folder: Path, level: Level) -> None:
         parts = list(collect(self._comm, self._outputs.surface(self._at_outputs(level))))
 
         def write() -> None:
@@ -81,7 +81,6 @@ class _FlowJob(Job):
             write_text(folder / "surface.csv", csv_text([_SURFACE_COLUMNS, *rows]))
 
         on_root(self._comm, write)
-        return {}
 
 
 class _UnsteadyJob(_FlowJob):
@@ -157,12 +156,8 @@ def _plan(space: Workspace) -> Iterator[tuple[Path, Inputs, int, Callable[[], Jo
     """The folder, the inputs, the number of steps and the job of each run in turn. The last is the full model's own."""
     case, out = space.case, space.out
     startup, time = case.startup, case.time
-    common = {
-        "physics": space.physics(),
-        "probes": space.probes,
-        "solver": settings_of(case.solver),
-    }
-    stepping = settings_of(time, "end", *(["dt", "max_iterations"] if time.steady else []))
+    common = {"physics": space.physics(), "probes": space.probes}
+    stepping = {"scheme": time.scheme} | ({} if time.steady else {"dt": time.dt, "tolerance": time.drop})
     before: Inputs = {}
     steady = transient = None
 
@@ -201,7 +196,9 @@ def fom_inputs(space: Workspace) -> Inputs:
 
 def run_fom(space: Workspace) -> Summary:
     """Run what is missing of the start-up and the full model."""
+    time, options = space.case.time, space.case.solver.petsc_options
+    effort = {"tolerance": time.drop, "max_iterations": time.iteration_limit, "petsc_options": options}
     for folder, inputs, steps, make_job in _plan(space):
-        summary = run_job(space, folder, inputs, steps, make_job)
+        summary = run_job(space, folder, inputs, steps, make_job, effort)
         raise_failure(folder, summary)
     return summary

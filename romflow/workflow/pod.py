@@ -17,7 +17,7 @@ from romflow.store.segments import Snapshots
 from romflow.store.snapshot_matrix import SnapshotMatrix
 from romflow.store.spaces import save_basis
 from romflow.workflow.fom import fom_inputs
-from romflow.workflow.records import Inputs, fingerprint, settings_of
+from romflow.workflow.records import fingerprint, settings_of
 from romflow.workflow.running import Summary
 from romflow.workflow.workspace import Workspace, warn_of_differences
 
@@ -28,10 +28,6 @@ _DEFAULT_ENERGY = 0.9999
 
 def basis_path(space: Workspace) -> Path:
     return space.out / "pod" / "basis.h5"
-
-
-def pod_settings(space: Workspace) -> Inputs:
-    return settings_of(space.case.pod, "memory_mb")
 
 
 def require_unsteady(space: Workspace) -> None:
@@ -93,7 +89,12 @@ def run_pod(space: Workspace) -> Summary:
     if run["status"] != "completed":
         log.warning("the full model's run is marked '%s'; using its %d snapshots", run["status"], count)
 
-    inputs = {"physics": stored["physics"], "fom": fingerprint(stored), "snapshots": count, "pod": pod_settings(space)}
+    inputs = {
+        "physics": stored["physics"],
+        "fom": fingerprint(stored),
+        "snapshots": count,
+        "pod": settings_of(settings, "memory_mb"),
+    }
     space.claim(folder, inputs)
     if summary := finished(space, folder, basis_path(space)):
         return summary

@@ -1,10 +1,9 @@
 """Running a reduced model: on the whole mesh from the basis, or on the sample mesh from the trained model."""
 
-import functools
 import logging
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,15 +20,18 @@ from romflow.rom.space import TrialSpace
 from romflow.rom.weighting import by_matrix, identity
 from romflow.stepping.march import Level, failure_at, march, step_count
 from romflow.stepping.schemes import SCHEMES
-from romflow.store.segments import read_history
+from romflow.store.files import write_json
+from romflow.store.segments import last_step, read_history
 from romflow.store.spaces import load_basis, load_hyper_model, load_hyper_space
 from romflow.workflow.case import HYPER_REDUCED, Case, Method
-from romflow.workflow.pod import basis_path, pod_settings, require_unsteady
+from romflow.workflow.pod import basis_path, require_unsteady
 from romflow.workflow.records import Inputs, fingerprint, stored_inputs
 from romflow.workflow.running import Job, Summary, raise_failure, run_job
-from romflow.workflow.workspace import Workspace, warn_of_differences
+from romflow.workflow.workspace import Workspace
 
 log = logging.getLogger("romflow")
+
+_BASIS_TABLES = ("startup", "time", "snapshots", "pod")
 
 
 class Parts(NamedTuple):
@@ -99,10 +101,10 @@ def _sample_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
 
 
 class ReducedJob(Job):
-    """Its snapshots are the reduced coordinates. `truth` is the folder of the full model's run to compare with."""
+    """Its snapshots are the reduced coordinates."""
 
-    def __init__(self, space: Workspace, parts: Parts, stepping: Stepping, facts: Summary, truth: Path | None) -> None:
-        self._comm, self._stepping, self._truth = space.comm, stepping, truth
+    def __init__(self, space: Workspace, parts: Parts, stepping: Stepping, facts: Summary) -> None:
+        self._comm, self._stepping = space.comm, stepping
         self._outputs, self._output_space = parts.outputs, parts.output_space
         weighting = (
             identity if parts.weights is None else by_matrix(parts.weights, space.comm, stepping.solver.precision)
@@ -128,7 +130,7 @@ class ReducedJob(Job):
             self._values = self._measure(level.past[0])
             # A sample mesh need not hold the walls and probes, so a blow-up may show there first.
             if not (np.isfinite(self._values).all() and (self._values[:-2] > 0.0).all()):
-                raise failure_at(level.step, level.time, "negative pressure at a probe or a wall")
+                raise failure_at(level.step, level.time, "negative pressure at a probe, or no finite force")
             numbers.update(gauss_newton_iterations=model.iterations, jacobians=model.jacobians)
             yield level
 
@@ -137,10 +139,6 @@ class ReducedJob(Job):
 
     def snapshots(self, level: Level) -> list[Floats]:
         return [level.past[0]]
-
-    def finish(self, folder: Path, level: Level) -> Summary:
-        truth = self._truth
-        return {"errors": on_root(self._comm, lambda: history_errors(folder, truth))} if truth else {}
 
 
 def history_errors(folder: Path, truth: Path) -> dict[str, dict[str, float | None]]:
@@ -158,7 +156,7 @@ def stored_basis(space: Workspace) -> tuple[Inputs, int]:
     """The inputs and the size of the stored basis, which must fit the case."""
     folder = basis_path(space).parent
     inputs, summary = space.earlier(folder, "pod", space.physics())
-    warn_of_differences(folder, {"pod": inputs["pod"]}, {"pod": pod_settings(space)})
+    space.warn_of_other_settings(folder, _BASIS_TABLES)
     return inputs, summary["modes"]
 
 
@@ -174,6 +172,7 @@ def _stored_model(space: Workspace) -> tuple[Inputs, int]:
         "basis": fingerprint(basis) if basis else inputs["basis"],
     }
     space.require(folder, "train", {key: inputs[key] for key in wanted}, wanted)
+    space.warn_of_other_settings(folder, (*_BASIS_TABLES, "hyper"))
     return inputs, summary["modes"]
 
 
@@ -206,13 +205,28 @@ def run_rom(space: Workspace, method: Method, name: str | None = None) -> Summar
     inputs |= {"fom": source["fom"], "basis": source["basis"] if method in HYPER_REDUCED else fingerprint(source)}
     inputs |= {"model": fingerprint(source)} if method in HYPER_REDUCED else {}
 
-    full = on_root(space.comm, lambda: stored_inputs(space.out / "fom"))
-    truth = space.out / "fom" if full and fingerprint(full) == source["fom"] and full["probes"] == probes else None
-    make_parts: Callable[..., Parts] = _sample_mesh_parts if method in HYPER_REDUCED else whole_mesh_parts
-    parts = functools.partial(make_parts, space, method, modes)
-    return run_job(
-        space, folder, inputs, stepping.steps, lambda: ReducedJob(space, parts(), stepping, {"method": method}, truth)
-    )
+    make_parts = _sample_mesh_parts if method in HYPER_REDUCED else whole_mesh_parts
+
+    def make_job() -> Job:
+        return ReducedJob(space, make_parts(space, method, modes), stepping, {"method": method})
+
+    summary = run_job(space, folder, inputs, stepping.steps, make_job)
+    return on_root(space.comm, lambda: _with_errors(folder, summary, inputs, space.out / "fom"))
+
+
+def _with_errors(folder: Path, summary: Summary, inputs: Inputs, truth: Path) -> Summary:
+    """Bring the summary's errors up to date with the stored full run, which may have been continued since."""
+    full = stored_inputs(truth)
+    if full is None or last_step(truth) < 0:
+        return summary
+    if fingerprint(full) != inputs["fom"] or full["probes"] != inputs["probes"]:
+        log.warning("%s is not the run that the basis came from, or has other probes: no errors are computed", truth)
+        return summary
+    until = min(summary["time"], float(read_history(truth)["time"][-1]))
+    updated = summary | {"errors": history_errors(folder, truth), "errors_until": until}
+    if updated != summary:
+        write_json(folder / "summary.json", updated)
+    return updated
 
 
 def run_one_rom(space: Workspace, name: str | None) -> None:
@@ -224,4 +238,5 @@ def run_one_rom(space: Workspace, name: str | None) -> None:
     raise_failure(rom_folder(space, name or method), summary)
     for output, errors in summary.get("errors", {}).items():
         if None not in errors.values():
-            log.info(f"{output}: paper's error {errors['relative']:.3%}, fluctuation error {errors['fluctuation']:.2%}")
+            measures = f"paper's error {errors['relative']:.3%}, fluctuation error {errors['fluctuation']:.2%}"
+            log.info("%s up to time %g: %s", output, summary["errors_until"], measures)

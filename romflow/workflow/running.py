@@ -62,9 +62,8 @@ class Job(ABC):
         """All coordinates, on rank 0."""
         return coordinates
 
-    def finish(self, folder: Path, level: Level) -> Summary:
-        """Write what is left to write at the end, whether the run failed or not. Returns more for the summary."""
-        return {}
+    def finish(self, folder: Path, level: Level) -> None:  # noqa: B027
+        """Write what is left to write at the end, whether the run failed or not."""
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
@@ -117,7 +116,7 @@ class _Recorder:
 
 class _Run:
     def __init__(self, space: Workspace, folder: Path, label: str, steps: int, job: Job) -> None:
-        self._comm, self._folder, self._steps, self._job = space.comm, folder, steps, job
+        self._comm, self._folder, self._job = space.comm, folder, job
         with together(self._comm):
             stored = read_checkpoint(folder, job.rows)
             if self._comm.rank == 0:
@@ -147,7 +146,7 @@ class _Run:
 
     def _summarise(self, status: str, **more: Any) -> Summary:
         self._tick()
-        summary = {"status": status, "steps": self.level.step, "planned_steps": self._steps, "time": self.level.time}
+        summary = {"status": status, "steps": self.level.step, "time": self.level.time}
         summary |= {"ranks": self._comm.size, **self._job.facts, **self._numbers, **more}
 
         def write() -> Summary:
@@ -172,13 +171,25 @@ class _Run:
         except SolutionError as error:
             status, failure = "failed", {"message": str(error)}
         self._checkpoint()
-        summary = self._summarise(status, **failure, **self._job.finish(self._folder, self.level))
+        self._job.finish(self._folder, self.level)
+        summary = self._summarise(status, **failure)
         on_root(self._comm, lambda: self._recorder.history.close())
         return summary
 
 
-def run_job(space: Workspace, folder: Path, inputs: Inputs, steps: int, make_job: Callable[[], Job]) -> Summary:
-    """Bring the run in `folder` to its last step, doing only what is missing. A failure is reported in the summary."""
+def run_job(
+    space: Workspace,
+    folder: Path,
+    inputs: Inputs,
+    steps: int,
+    make_job: Callable[[], Job],
+    effort: Inputs | None = None,
+) -> Summary:
+    """Bring the run in `folder` to its last step, doing only what is missing. A failure is reported in the summary.
+
+    A change of `inputs` starts the run afresh. A change of `steps`, or of the settings in `effort`, which say only how
+    hard to try, goes on from where it ended.
+    """
     label = folder.relative_to(space.out).as_posix()
 
     def shorten() -> None:
@@ -188,15 +199,14 @@ def run_job(space: Workspace, folder: Path, inputs: Inputs, steps: int, make_job
     on_root(space.comm, shorten)
     space.claim(folder, inputs)
     summary, stored = on_root(space.comm, lambda: (read_json(folder / "summary.json"), last_step(folder)))
-    if (
-        summary
-        and summary["status"] != "interrupted"
-        and (summary["planned_steps"], summary["steps"]) == (steps, stored)
-    ):
+    plan = {"planned_steps": steps} | (effort or {})
+    if summary and summary["status"] != "interrupted" and (plan | {"steps": stored}).items() <= summary.items():
         log.info("%s: reusing the stored run", label)
         return summary
     log.info("%s: %s", label, f"resuming after step {stored}" if stored >= 0 else "setting up")
-    summary = _Run(space, folder, label, steps, make_job()).go()
+    job = make_job()
+    job.facts |= plan
+    summary = _Run(space, folder, label, steps, job).go()
     log.info("%s: %s after %d steps in %.1f s", label, summary["status"], summary["steps"], summary["solve_seconds"])
     return summary
 

@@ -25,7 +25,7 @@ log = logging.getLogger("romflow")
 class _LspgJob(ReducedJob):
     def __init__(self, space: Workspace, stepping: Stepping, modes: int) -> None:
         parts = whole_mesh_parts(space, "lspg", modes)
-        super().__init__(space, parts, stepping, {"training": space.case.hyper.training}, None)
+        super().__init__(space, parts, stepping, {"training": space.case.hyper.training})
         self._gather = RowGatherer(space.comm, parts.system.nodes[: parts.system.rows])
         self._residuals_only = space.case.hyper.training == "lspg-residuals"
         self._iterations: list[Iteration] = []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +27,9 @@ from romflow.workflow.case_file import suggestion
 from romflow.workflow.records import Inputs, claim, differences, settings_of, stored_inputs
 
 log = logging.getLogger("romflow")
+
+# Keys that change no stored number.
+_HARMLESS = ("end", "max_iterations", "memory_mb")
 
 
 class MeshFacts(NamedTuple):
@@ -100,9 +104,9 @@ class Workspace:
         return deal(self.comm, lambda rank: whole.extract(np.flatnonzero(owners == rank)))
 
     @property
-    def probes(self) -> Inputs:
-        """The probes as a record holds them."""
-        return {name: list(point) for name, point in self.case.probes.items()}
+    def probes(self) -> list[Any]:
+        """The probes as a record holds them. Their order is that of the history's columns, so it counts."""
+        return [[name, *point] for name, point in self.case.probes.items()]
 
     def physics(self, mesh: str | None = None) -> Inputs:
         """What f depends on. Results of different physics never mix."""
@@ -122,6 +126,15 @@ class Workspace:
         if physics is not None:
             self.require(folder, command, {"physics": inputs["physics"]}, {"physics": physics})
         return inputs, summary
+
+    def warn_of_other_settings(self, folder: Path, tables: Sequence[str]) -> None:
+        """Say where the case differs, in `tables`, from the one that an earlier stage was made with."""
+        record, case = on_root(self.comm, lambda: read_json(folder / "record.json")), self.case.model_dump(mode="json")
+        assert record
+        stored = {table: {k: v for k, v in record["case"][table].items() if k not in _HARMLESS} for table in tables}
+        warn_of_differences(
+            folder, stored, {table: {key: case[table][key] for key in stored[table]} for table in tables}
+        )
 
     def require(self, folder: Path, command: str, stored: Inputs, wanted: Inputs) -> None:
         if changed := differences(stored, wanted):
