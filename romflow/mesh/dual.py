@@ -74,7 +74,7 @@ def reconstruction_weights(points: Floats, starts: Ints, neighbours: Ints, weigh
     """`gradient_weights`, replaced by unweighted least squares at nodes where it would amplify along an edge.
 
     In thin cells on a curved wall an edge leaves the node's tangent by many cell heights, so the true gradient
-    extrapolates wildly along it. Least squares follows the layer instead. Returns `weights` itself if no node needs that.
+    extrapolates wildly along it. Least squares follows the layer. Returns `weights` itself if no node needs that.
     """
     result, degrees = weights, np.diff(starts)
     for degree in np.unique(degrees):

@@ -81,8 +81,10 @@ def whole_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
     outputs = Outputs(problem, output_submesh(problem, subdomain, probes), probes)
     with together(space.comm):
         trial, output_space = (load_basis(basis_path(space), nodes, modes) for nodes in (system.nodes, outputs.nodes))
-    weights = (trial.modes[: system.rows], 1.0) if method == "galerkin" else (None, system.row_weights())
-    return Parts(system, trial, *weights, outputs, output_space, {"nodes": space.mesh_facts.nodes})
+    facts = {"nodes": space.mesh_facts.nodes}
+    if method == "galerkin":
+        return Parts(system, trial, trial.modes[: system.rows], 1.0, outputs, output_space, facts)
+    return Parts(system, trial, None, system.row_weights(), outputs, output_space, facts)
 
 
 def _sample_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
