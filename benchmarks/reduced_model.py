@@ -55,7 +55,7 @@ def speed_up(folder: Path) -> None:
 
 
 def mesh_size(folder: Path) -> None:
-    """The same basis size, sample size and CFL number. The online runs take many short steps, to be timed well."""
+    """The same basis size, sample size and CFL number."""
     for size in (SMALL, LARGE):
         case, out, dt = HERE.parent / "configs" / "cavity.toml", folder / f"size{size}", 0.005 * size / SMALL
         settings = [
@@ -65,16 +65,18 @@ def mesh_size(folder: Path) -> None:
             f"time.end={80 * dt}",
             "pod.modes=40",
         ]
-        settings += ["space.dissipation=1", f"rom.dt={dt / 20}", "rom.methods=[]", "hyper.sample_nodes=160"]
+        settings += ["space.dissipation=1", "rom.methods=[]", "hyper.sample_nodes=160"]
         run("run", case, out, "fom", settings, ranks=2)
         results = []
-        for _ in range(3):
+        for _ in range(5):
             shutil.rmtree(out / "rom", ignore_errors=True)
             results.append(run("rom --method gnat", case, out, "rom/gnat", settings))
         reduced, _, (resident,), _ = min(results, key=lambda result: result.summary["solve_seconds"])
+        if reduced["status"] != "completed":
+            raise SystemExit(f"GNAT failed {reduced['message']}")
         print(
             f"{read_summary(out / 'fom')['nodes']} nodes, {reduced['nodes']} of them in the sample mesh: "
-            f"{1e3 * reduced['solve_seconds'] / reduced['steps']:.2f} ms a step (best of 3) with "
+            f"{1e3 * reduced['solve_seconds'] / reduced['steps']:.2f} ms a step (best of 5) with "
             f"{reduced['gauss_newton_iterations'] / reduced['steps']:.2f} iterations, in {resident / 1e6:.0f} MB"
         )
 

@@ -92,7 +92,7 @@ def _by_tsqr(
     """The snapshots' lengths, their spectrum, and V (non-zero snapshots, modes), by LAPACK on the small factor."""
     factor, lengths = _normalised(_small_factor(reader, rows, _factor_items(rows, reader.columns, "tsqr"), comm))
     columns = factor.shape[1]
-    values = np.empty(min(factor.shape))
+    values: Floats = np.empty(min(factor.shape))
     if comm.rank == 0:
         values, transposed = _svd(factor)
     spectrum = Spectrum(broadcast(values, comm), (rows, columns))
@@ -114,7 +114,7 @@ def _by_slepc(
     reserved = _factor_items(rows, reader.columns, "slepc")
     share = max(reader.rows, -(-rows // comm.size)) * reader.columns
     if comm.allreduce(share < _PETSC_ITEMS and reader.fits(reserved + _SLEPC_COPIES * share), MPI.LAND):
-        local = np.empty((reader.rows, reader.columns), order="F")
+        local: Floats = np.empty((reader.rows, reader.columns), order="F")
         reader.copy_into(local, reserved, comm)
     else:
         local = np.array_split(_small_factor(reader, rows, reserved, comm), comm.size)[comm.rank]

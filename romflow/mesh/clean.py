@@ -59,7 +59,7 @@ def clean_mesh(points: Floats, cells: Ints, boundaries: Mapping[str, Ints]) -> M
 def check_nodes(points: Floats, cells: Iterable[Ints], faces: Iterable[Ints]) -> np.ndarray:
     """Refuse blocks of elements whose nodes do not exist or lie nowhere. Returns (n,) whether a cell uses a node."""
     used = np.zeros(len(points), bool)
-    nowhere = ~(np.abs(points) < _LARGEST_COORDINATE).all(axis=1)
+    nowhere = np.asarray(~(np.abs(points) < _LARGEST_COORDINATE).all(axis=1))
     for kind, blocks in (("cell", cells), ("marked face", faces)):
         for block in blocks:
             absent = (block < 0) | (block >= len(points))

@@ -48,7 +48,7 @@ def split_mesh(points: Floats, cells: Sequence[Ints], boundaries: Mapping[str, S
     """
     dimension = points.shape[1]
     used = check_nodes(points, cells, (block for blocks in boundaries.values() for block in blocks))
-    rank = np.full(len(points), -1)
+    rank: Ints = np.full(len(points), -1)
     if any(block.shape[1] > dimension + 1 for block in cells):
         rank[used] = _coordinate_rank(points[used])
         rank = _rank_by_column(points, rank, [block for block in cells if block.shape[1] == 8])

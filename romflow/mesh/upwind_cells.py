@@ -50,4 +50,5 @@ def upwind_cells(mesh: Mesh, shape_gradients: Floats, edges: Ints) -> tuple[Ints
     inside = margin > -_TOLERANCE
     weights[~inside] = 1.0
     shape = (len(edges), 2, size - 1)
-    return mesh.cells[cell, others].reshape(shape), weights.reshape(shape), inside.reshape(-1, 2).all(axis=1) * 1.0
+    found = np.where(inside[::2] & inside[1::2], 1.0, 0.0)
+    return mesh.cells[cell, others].reshape(shape), weights.reshape(shape), found

@@ -81,7 +81,7 @@ class ReducedModel:
         np.multiply(space.modes, space.scales[:, None], out=self._modes, casting="same_kind")
         self._product = system.jacobian_on(self._modes)
         self._row_factors = row_weights / space.scales
-        self._known = (np.zeros(space.size), space.origin)
+        self._known: tuple[Floats, Floats] = (np.zeros(space.size), space.origin)
         self._rounding = _ROUNDING * norm(comm, space.origin[: system.rows] / space.scales)
         self._weight, self._age, self._contraction = math.nan, 0, 1.0
         self.iterations = self.jacobians = 0

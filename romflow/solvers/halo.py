@@ -25,16 +25,18 @@ class Halo:
 
     Attributes:
         numbers: (nodes,) each node's number in PETSc's order, where a rank's rows are consecutive.
+        rows: (rows, variables) room that `extend` takes without a copy.
     """
 
     def __init__(self, system: System, comm: Comm) -> None:
-        self._rows, self._serial = system.rows, comm.size == 1
+        self._serial = comm.size == 1
         own = (comm.exscan(system.rows) or 0) + np.arange(system.rows)
         outer = _look_up(comm, system.nodes[: system.rows], own, system.nodes[system.rows :])
         self.numbers = np.append(own, outer).astype(PETSc.IntType)
         size = system.variables
         self._buffer = np.zeros((len(system.nodes), size))
         inner_part, outer_part = self._buffer[: system.rows], self._buffer[system.rows :]
+        self.rows = inner_part
         self._inner = PETSc.Vec().createWithArray(inner_part, (inner_part.size, None), size, comm)
         self._outer = PETSc.Vec().createWithArray(outer_part, outer_part.size, size, PETSc.COMM_SELF)
         wanted = PETSc.IS().createBlock(size, self.numbers[system.rows :], PETSc.COMM_SELF)
@@ -44,6 +46,7 @@ class Halo:
         """The values at all the system's nodes, from each rank's `rows`. The next call may overwrite them."""
         if self._serial:
             return rows
-        self._buffer[: self._rows] = rows
+        if rows is not self.rows:
+            self.rows[:] = rows
         self._scatter.scatter(self._inner, self._outer)
         return self._buffer

@@ -61,7 +61,8 @@ class SinglePrecisionSchwarz:
     def apply(self, pc: Any, vector: Any, out: Any) -> None:
         assert self._ilu
         shape = self._unweight.shape
-        self._ilu.solve(self._halo.extend(vector.array_r.reshape(shape) * self._unweight), out.array.reshape(shape))
+        rows = np.multiply(vector.array_r.reshape(shape), self._unweight, out=self._halo.rows)
+        self._ilu.solve(self._halo.extend(rows), out.array.reshape(shape))
 
 
 class AssembledMatrix:

@@ -3,6 +3,7 @@
 A segment appears whole or not at all, so what is stored always ends at a step that the run can go on from.
 """
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -75,8 +76,12 @@ class SegmentWriter:
                 "snapshots", (0, *shape), "f8", maxshape=(None, *shape), chunks=chunks, fill_time="never"
             )
         file["snapshots"].resize(len(self._times), axis=0)
-        file["snapshots"][-len(self._waiting) :] = self._waiting
+        written = file.id.get_filesize()
+        file["snapshots"][-len(self._waiting) :] = self._waiting if len(self._waiting) > 1 else self._waiting[0]
         self._waiting = []
+        if hasattr(os, "posix_fadvise"):
+            # This starts the new pages on their way to the disk, so that all ranks need not wait at the checkpoint.
+            os.posix_fadvise(file.id.get_vfd_handle(), written, 0, os.POSIX_FADV_DONTNEED)
 
     def commit(self, checkpoint: Checkpoint, columns: Sequence[str]) -> None:
         """End the current segment."""

@@ -23,7 +23,7 @@ class SnapshotMatrix:
         self.origin = np.zeros((len(nodes), self._variables))
         if centred:
             (self.origin,) = next(snapshots.read(slice(nodes.start, nodes.stop), slice(1)))
-        self.scales = np.ones(self._variables)
+        self.scales: Floats = np.ones(self._variables)
         self.shape = (len(nodes) * self._variables, len(snapshots.times) - self._first)
 
     def _batches(self, start: int, stop: int) -> Iterator[Floats]:

@@ -1,6 +1,7 @@
 """Driving any run: its history, snapshots, checkpoints, progress lines and summary, and resuming it."""
 
 import csv
+import ctypes
 import io
 import logging
 import time
@@ -177,6 +178,12 @@ class _Run:
         return summary
 
 
+def _return_free_memory() -> None:
+    """glibc keeps what the set-up has freed, on rank 0 the whole mesh, unless it is asked to give it back."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+
+
 def run_job(
     space: Workspace,
     folder: Path,
@@ -206,6 +213,7 @@ def run_job(
     log.info("%s: %s", label, f"resuming after step {stored}" if stored >= 0 else "setting up")
     job = make_job()
     job.facts |= plan
+    _return_free_memory()
     summary = _Run(space, folder, label, steps, job).go()
     log.info("%s: %s after %d steps in %.1f s", label, summary["status"], summary["steps"], summary["solve_seconds"])
     return summary

@@ -164,7 +164,7 @@ class _Reader:
         kinds, starts, counts, widths = np.array(runs, np.int64).reshape(-1, 4).T
         run = np.repeat(np.arange(len(counts)), counts)
         records = starts[run] + widths[run] * (np.arange(len(run)) - (np.cumsum(counts) - counts)[run])
-        for kind in np.unique(kinds).tolist():
+        for kind in map(int, np.unique(kinds)):
             shape, nodes = ELEMENT_TYPES[kind]
             chosen = kinds[run] == kind
             record, tag_count = records[chosen], widths[run[chosen]] - 1 - nodes

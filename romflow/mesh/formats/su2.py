@@ -140,7 +140,7 @@ def _elements(section: _Section, node_count: int) -> tuple[list[tuple[Shape, Int
     numbers, starts, widths = section.rows()
     kinds = numbers.integers(starts)
     blocks, higher_order = [], False
-    for kind in np.unique(kinds).tolist():
+    for kind in map(int, np.unique(kinds)):
         first, width = starts[kinds == kind], widths[kinds == kind]
         # The last two digits are the shape, and the two before them the degree of the geometry less one.
         shape, degree = _SHAPES.get(kind % 100), kind % 10000 // 100 + 1
