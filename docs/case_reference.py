@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
-from romflow.workflow.case import Case, table_schemas
+from romflow.case.schema import Case, table_schemas
 
 HEAD = """# Case files
 
@@ -24,10 +24,10 @@ def words(kind: Any) -> list[str]:
 
 
 def row(key: str, field: FieldInfo) -> str:
-    shown = field.default is not None and not field.is_required()
+    shown = field.default not in (None, ()) and not field.is_required()
     default = f"`{json.dumps(field.default)}`" if shown else "required" if field.is_required() else ""
     choices = ", ".join(f"`{word}`" for word in words(field.annotation))
-    return f"| `{key}` | {default} | {field.description}{f' One of {choices}.' if choices else ''} |"
+    return f"| `{key}` | {default} | {field.description}{f' Words: {choices}.' if choices else ''} |"
 
 
 def page() -> str:

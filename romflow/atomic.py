@@ -1,5 +1,6 @@
 """Writing a file so that it is either whole or absent."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -16,6 +17,15 @@ def publish(path: Path) -> None:
     draft_of(path).replace(path)
 
 
+def write_bytes(path: Path, content: bytes) -> None:
+    try:
+        draft_of(path).write_bytes(content)
+        publish(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            draft_of(path).unlink()
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
 def write_text(path: Path, text: str) -> None:
-    draft_of(path).write_text(text, encoding="utf-8")
-    publish(path)
+    write_bytes(path, text.encode(errors="backslashreplace"))

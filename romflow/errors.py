@@ -1,5 +1,9 @@
 """The errors that reach a user as one message and an exit status."""
 
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
 
 class RomflowError(Exception):
     """An error whose message names its cause, so that it is shown without a traceback."""
@@ -17,3 +21,19 @@ class SolutionError(RomflowError):
     """The solution failed: negative pressure or density, or no convergence."""
 
     exit_status = 3
+    #: From the Python API's solvers, the steps before the failure.
+    trajectory: Any = None
+
+
+class Interrupted(RomflowError):
+    """A signal or the wall-time limit has stopped the work at a checkpoint."""
+
+    exit_status = 75
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The nearest of `choices` to a misspelt word, or else all of them."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    for near in difflib.get_close_matches(word.lower(), by_lower, n=1):
+        return f"did you mean '{by_lower[near]}'?"
+    return "choose from " + ", ".join(f"'{choice}'" for choice in by_lower.values())

@@ -77,6 +77,15 @@ def norm(comm: Comm, local: Floats) -> float:
     return float(np.sqrt(total(comm, np.array([np.vdot(local, local)]))[0]))
 
 
+def largest(comm: Comm, values: Floats, labels: Ints) -> tuple[int, int, float]:
+    """The rank that holds the largest of all values, its position there, and the value. The lowest label wins a tie."""
+    tied = np.flatnonzero(values == values.max(initial=-np.inf))
+    place = int(tied[labels[tied].argmin()]) if len(tied) else -1
+    mine = (float(values[place]), -int(labels[place])) if len(tied) else (-np.inf, -np.inf)
+    value, _, rank, place = max(comm.allgather((*mine, comm.rank, place)))
+    return rank, place, value
+
+
 def even_share(comm: Comm, count: int) -> range:
     """This rank's part of `range(count)`."""
     return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)

@@ -1,8 +1,9 @@
 """The base of every table in a case file."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, WrapValidator
 
 T = TypeVar("T")
 
@@ -17,9 +18,21 @@ def _no_truth_value(value: Any) -> Any:
     return value
 
 
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def either(first: Any, second: Any, is_second: Callable[[Any], bool]) -> WrapValidator:
+    """Validates a value as one of two types, so that an error speaks of that type alone."""
+    adapters: list[TypeAdapter[Any]] = [TypeAdapter(kind) for kind in (first, second)]
+    return WrapValidator(lambda value, _: adapters[is_second(value)].validate_python(value))
+
+
+#: A list, or its only entry.
+Several = Annotated[tuple[T, ...], BeforeValidator(_as_list)]
 #: One of a few words, in any case, with either hyphens or underscores.
 Word = Annotated[T, BeforeValidator(_plain_word)]
-Real = Annotated[float, BeforeValidator(_no_truth_value)]
+Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_no_truth_value)]
 Positive = Annotated[Real, Field(gt=0)]
 Fraction = Annotated[Real, Field(gt=0, lt=1)]
 Whole = Annotated[int, BeforeValidator(_no_truth_value), Field(ge=0)]

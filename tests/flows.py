@@ -11,7 +11,7 @@ from romflow.mesh.submesh import Submesh
 from romflow.solvers.full_model import FullModel
 from romflow.solvers.newton import Newton
 from romflow.stepping.march import Level, march
-from romflow.stepping.schemes import BDF2
+from romflow.stepping.tables import SCHEMES
 
 SIDES = ("left", "right", "bottom", "top", "front", "back")
 SELF = MPI.COMM_SELF
@@ -50,7 +50,7 @@ def conservative(density, velocity, pressure):
     return np.column_stack([density, density[:, None] * velocity, energy])
 
 
-def trajectory(model, start, dt, steps, scheme=BDF2):
+def trajectory(model, start, dt, steps, scheme=SCHEMES["bdf2"]):
     return np.array([start, *(level.past[0] for level in march(model, scheme, dt, Level(0, 0.0, [start]), steps))])
 
 

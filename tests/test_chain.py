@@ -1,16 +1,13 @@
 """The commands from a case file to a reduced model, in this process and on real ranks."""
 
 import shutil
-import subprocess
-import time
 
 import h5py
 import numpy as np
 import pytest
-from commands import CI_CASE, EXECUTABLE, ROOT, history, romflow, settings, summary, table
-from ranks import clean_environment
+from commands import CI_CASE, ROOT, history, romflow, summary, table
 
-METHODS = ("galerkin", "lspg", "collocation", "gnat")
+METHODS = ("galerkin", "lspg", "collocation", "gnat", "ecsw")
 TIGHT = ["time.tolerance=1e-9", "rom.tolerance=1e-9", "rom.jacobian_steps=0", "time.end=0.6", "pod.modes=6"]
 TIGHT += ["startup.steady_iterations=0", "startup.transient=0.1"]
 
@@ -114,7 +111,11 @@ def test_the_online_run_needs_only_the_trained_model(serial, tmp_path, ranks):
     case = shutil.copy(CI_CASE, tmp_path)
     romflow("rom", case, "--method", "gnat", "--out", tmp_path / "out", set=TIGHT, ranks=ranks)
     np.testing.assert_allclose(history(tmp_path / "out/rom/gnat"), history(serial / "rom/gnat"), atol=1e-9, rtol=0)
-    assert summary(tmp_path / "out/rom/gnat")["nodes"] == summary(serial / "train/model")["sample_mesh_nodes"] < 730
+    assert (
+        summary(tmp_path / "out/rom/gnat")["nodes"]
+        == summary(serial / "train/model")["methods"]["gnat"]["sample_mesh_nodes"]
+        < 730
+    )
 
 
 def test_a_rank_with_no_sample_node_takes_part(out):
@@ -201,7 +202,10 @@ def test_stored_results_that_do_not_fit_are_refused(out, command, override, word
 def test_a_file_of_a_later_format_is_refused(out):
     with h5py.File(out / "pod" / "basis.h5", "r+") as file:
         file.attrs["format_version"] = 99
-    assert "format version 99" in romflow("rom", CI_CASE, "--out", out, "--name", "new", status=2).stderr
+    assert (
+        "format version 99"
+        in romflow("rom", CI_CASE, "--out", out, "--method", "lspg", "--name", "new", status=2).stderr
+    )
 
 
 def test_a_later_end_continues_the_run_on_another_number_of_ranks(serial, tmp_path):
@@ -209,26 +213,6 @@ def test_a_later_end_continues_the_run_on_another_number_of_ranks(serial, tmp_pa
     assert "resuming after step 15" in romflow("fom", CI_CASE, "--out", tmp_path, set=TIGHT, ranks=2).stdout
     np.testing.assert_allclose(history(tmp_path / "fom"), history(serial / "fom"), atol=1e-8, rtol=0)
     np.testing.assert_allclose(snapshots(tmp_path / "fom"), snapshots(serial / "fom"), atol=1e-8, rtol=0)
-
-
-def test_a_killed_run_resumes_with_no_row_missing_or_doubled(serial, tmp_path):
-    arguments = ["fom", CI_CASE, "--out", tmp_path, *settings([*TIGHT, "time.end=1000"])]
-    with subprocess.Popen([EXECUTABLE, *arguments], env=clean_environment(), stdout=subprocess.DEVNULL) as job:
-        deadline = time.monotonic() + 120
-        while (
-            not (tmp_path / "fom/segments/.000001.h5.part").exists()
-            and job.poll() is None
-            and time.monotonic() < deadline
-        ):
-            time.sleep(0.01)
-        job.kill()
-    assert summary(tmp_path / "fom")["status"] == "interrupted"
-    steps = len(snapshots(tmp_path / "fom")) + 4
-    assert "resuming" in romflow("fom", CI_CASE, "--out", tmp_path, set=[*TIGHT, f"time.end={0.02 * steps}"]).stdout
-    resumed, unbroken = history(tmp_path / "fom"), history(serial / "fom")
-    np.testing.assert_allclose(resumed[:, 0], 0.02 * np.arange(steps + 1), atol=1e-12)
-    np.testing.assert_allclose(resumed[:31], unbroken[: steps + 1], atol=1e-8, rtol=0)
-    assert len(snapshots(tmp_path / "fom")) == steps + 1
 
 
 def test_probes_in_another_order_do_not_continue_the_old_columns(tmp_path):

@@ -101,6 +101,7 @@ def test_a_reduced_model_that_blows_up_is_a_result_of_run_and_an_error_of_rom(tm
     fragile = [
         "hyper.training=lspg-residuals",
         "hyper.sample_nodes=4",
+        "hyper.attempts=1",
         "hyper.residual_modes=18",
         'rom.methods=["gnat", "lspg"]',
     ]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "romflow"
-COMMON = {"arrays", "atomic", "errors", "parallel", "section", "system"}
+COMMON = {"arrays", "atomic", "errors", "interrupts", "parallel", "petsc", "section", "shipped", "system"}
 MAY_IMPORT = {
     "simd": set(),
     "physics": {"simd"},
@@ -14,12 +14,15 @@ MAY_IMPORT = {
     "flow": {"simd", "physics", "mesh"},
     "stepping": set(),
     "basis": set(),
-    "analysis": set(),
     "solvers": {"simd", "stepping", "basis"},
     "rom": {"stepping", "solvers", "basis"},
-    "store": {"mesh", "rom"},
-    "workflow": {"simd", "physics", "mesh", "flow", "stepping", "basis", "analysis", "solvers", "rom", "store"},
-    "cli": {"mesh", "workflow"},
+    "analysis": {"stepping", "solvers", "rom"},
+    "store": {"mesh", "rom", "analysis"},
+    "case": {"mesh", "flow", "stepping"},
+    "workflow": {"mesh", "flow", "stepping", "basis", "solvers", "rom", "analysis", "store", "case"},
+    "report": {"mesh", "analysis", "store", "case", "workflow"},
+    "api": {"stepping", "basis", "solvers", "rom", "analysis", "store", "case", "workflow"},
+    "cli": {"mesh", "store", "case", "workflow", "report"},
 }
 
 
@@ -34,6 +37,7 @@ def imported_parts(path):
 
 @pytest.mark.parametrize("part", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py")))
 def test_a_package_imports_only_what_lies_below_it(part):
+    assert all(part not in MAY_IMPORT[lower] for lower in MAY_IMPORT[part])
     for path in (PACKAGE / part).rglob("*.py"):
         assert set(imported_parts(path)) <= MAY_IMPORT[part] | COMMON | {part}, path
 

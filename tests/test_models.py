@@ -4,20 +4,17 @@ import numpy as np
 import pytest
 from burgers import Burgers
 from flows import SELF, flow_system, full_model, trajectory
-from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 from romflow.analysis.errors import signal_errors
 from romflow.basis.pod import pod
 from romflow.mesh.cavity import cavity_mesh
 from romflow.rom.model import GaussNewton, ReducedModel
-from romflow.rom.sampling import greedy_sample
 from romflow.rom.space import TrialSpace, fluctuation_scales
-from romflow.rom.training import Replay, iteration_snapshots, random_directions
-from romflow.rom.weighting import by_matrix, gappy_columns, identity
+from romflow.rom.weighting import Weighting, gappy_columns
 from romflow.solvers.least_squares import LeastSquares
-from romflow.stepping.march import Level, march, step_count
-from romflow.stepping.schemes import BDF1, BDF2
+from romflow.stepping.march import step_count
+from romflow.stepping.tables import SCHEMES
 
 EXACT = GaussNewton(1e-11, jacobian_steps=0)
 
@@ -28,34 +25,17 @@ def trial_space(states, scales=None, **size):
     return TrialSpace(states[0], basis.reshape(*states[0].shape, -1), scales)
 
 
-def reduced_states(system, space, weighting, dt, steps, settings=EXACT, scheme=BDF2):
-    model = ReducedModel(
-        system,
-        space.at(system.nodes),
-        weighting,
-        settings,
-        SELF,
-        system.row_weights() if weighting is identity else 1.0,
-    )
-    return np.array([space.state(y) for y in trajectory(model, np.zeros(space.size), dt, steps, scheme)])
+def reduced_states(system, space, columns, dt, steps, scheme="bdf2", settings=EXACT):
+    """`columns` is the transposed weighting matrix, or None for LSPG."""
+    weighting = Weighting(SELF, system.row_weights() if columns is None else 1.0, columns)
+    model = ReducedModel(system, space.at(system.nodes), weighting, settings)
+    return np.array([space.state(y) for y in trajectory(model, np.zeros(space.size), dt, steps, SCHEMES[scheme])])
 
 
 @pytest.fixture(scope="module")
 def burgers():
     system = Burgers(96)
     return system, trajectory(full_model(system, 1e-10), system.start(), 0.005, 100)
-
-
-@pytest.mark.parametrize(("scheme", "order"), [(BDF1, 1), (BDF2, 2)])
-def test_each_scheme_reaches_its_order(scheme, order):
-    system = Burgers(32)
-    start = system.start()
-    exact = solve_ivp(
-        lambda t, x: system.rhs(x[:, None], t)[:, 0], (0, 0.2), start[:, 0], "DOP853", rtol=1e-12, atol=1e-12
-    )
-    ends = [trajectory(full_model(system, 1e-9), start, 0.2 / steps, steps, scheme)[-1, :, 0] for steps in (80, 160)]
-    coarse, fine = np.linalg.norm(ends - exact.y[:, -1], axis=1)
-    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.05)
 
 
 def test_the_tolerance_bounds_each_steps_residual_against_that_of_the_previous_state():
@@ -78,7 +58,7 @@ def test_a_basis_that_spans_the_flows_trajectory_makes_galerkin_and_lspg_reprodu
     states = trajectory(full_model(system, 1e-11), system.free_stream_state(), 0.02, 12)
     squares = ((states - states[0]) ** 2).mean(axis=(0, 1)), (states[0] ** 2).mean(axis=0)
     space = trial_space(states, fluctuation_scales(*squares, [0, 1, 1, 1, 2, 3]) if scaled else None, energy=1.0)
-    for weighting in (by_matrix(space.modes, SELF), identity):
+    for weighting in (space.modes, None):
         error = reduced_states(system, space, weighting, 0.02, 12) - states
         assert np.abs(error).max() < 1e-8 * np.abs(states - states[0]).max()
 
@@ -91,7 +71,7 @@ def test_an_lspg_step_is_the_minimiser_that_scipy_finds(burgers):
         return (space.state(y) - states[0] - dt * system.rhs(space.state(y), dt)).ravel()
 
     best = space.state(least_squares(residual, np.zeros(3), "cs", xtol=1e-15, ftol=None, gtol=1e-15).x)
-    lspg, galerkin = (reduced_states(system, space, a, dt, 1)[1] for a in (identity, by_matrix(space.modes, SELF)))
+    lspg, galerkin = (reduced_states(system, space, a, dt, 1)[1] for a in (None, space.modes))
     assert np.abs(lspg - best).max() < 1e-8
     assert np.abs(galerkin - best).max() > 1e-3
     assert np.abs(space.modes[:, 0].T @ (galerkin - states[0] - dt * system.rhs(galerkin, dt))).max() < 1e-10
@@ -101,31 +81,8 @@ def test_gnat_with_a_complete_residual_basis_is_lspg(burgers):
     system, states = burgers
     space = trial_space(states, modes=4)
     complete = np.linalg.qr(np.random.default_rng(0).standard_normal((96, 96)))[0][:, None, :]
-    gnat = reduced_states(system, space, by_matrix(gappy_columns(complete), SELF), 0.01, 20)
-    np.testing.assert_allclose(gnat, reduced_states(system, space, identity, 0.01, 20), atol=1e-10)
-
-
-@pytest.mark.parametrize("training", ["projection", "lspg"])
-def test_gnat_and_collocation_follow_burgers_from_a_third_of_its_nodes(burgers, training):
-    system, states = burgers
-    space, usual, seen, snapshots = trial_space(states, modes=10), GaussNewton(1e-3, jacobian_steps=8), [], []
-    if training == "lspg":
-        model = ReducedModel(system, space, identity, usual._replace(jacobian_steps=1), SELF)
-        model.observer = seen.append
-    else:
-        model = Replay(system, space, 0.005 * np.arange(101), (states - states[0])[:, :, 0] @ space.modes[:, 0])
-    for level in march(model, BDF2, 0.005, Level(0, 0.0, [np.zeros(10)]), 100):
-        directions = random_directions(level.step, 100, 10)
-        snapshots += iteration_snapshots(seen[-1], directions) if seen else model.snapshots(directions)
-    residual_basis = pod(np.hstack(snapshots), SELF, modes=20).basis[:, None, :]
-    sample = greedy_sample(residual_basis, system.nodes, 32, SELF)
-    best = np.linalg.norm(reduced_states(system, space, identity, 0.005, 100) - states)
-    assert best < 0.005 * np.linalg.norm(states - states[0])
-    for weighting in (by_matrix(gappy_columns(residual_basis[sample]), SELF), identity):
-        assert (
-            np.linalg.norm(reduced_states(system.restrict(sample), space, weighting, 0.005, 100, usual) - states)
-            < 3 * best
-        )
+    gnat = reduced_states(system, space, gappy_columns(complete), 0.01, 20)
+    np.testing.assert_allclose(gnat, reduced_states(system, space, None, 0.01, 20), atol=1e-10)
 
 
 @pytest.mark.parametrize("condition", [1e2, 1e9])
@@ -135,6 +92,15 @@ def test_least_squares_matches_lapack_where_the_normal_equations_would_not(condi
     matrix, solution = (left * np.geomspace(1, 1 / condition, 6)) @ right, rng.standard_normal(6)
     found = LeastSquares(matrix, SELF).solve(-matrix @ solution)[0]
     assert np.abs(found - solution).max() < 1e-13 * condition
+
+
+def test_constrained_least_squares_matches_the_optimality_system_and_ignores_a_repeated_constraint():
+    rng = np.random.default_rng(0)
+    matrix, residual, constraints, misses = (rng.standard_normal(shape) for shape in ((30, 6), 30, (2, 6), 2))
+    whole = np.block([[matrix.T @ matrix, constraints.T], [constraints, np.zeros((2, 2))]])
+    expected = np.linalg.solve(whole, -np.append(residual @ matrix, misses))[:6]
+    found = LeastSquares(matrix, SELF, constraints[[0, 1, 1]]).solve(residual, misses[[0, 1, 1]])[0]
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def test_a_constant_scores_well_on_the_papers_measure_and_100_percent_on_the_fluctuation():

@@ -17,10 +17,9 @@ from romflow.basis.spectrum import Spectrum
 from romflow.basis.tsqr import WIDEST_PANEL, triangular_factor
 from romflow.errors import InputError
 
-__all__ = ["Pod", "Rows", "pod"]
-
 logger = logging.getLogger("romflow")
 
+DEFAULT_ENERGY = 0.9999
 # A snapshot shorter than this counts as zero: the reciprocal of its length times a singular value could overflow.
 _SHORTEST = 1e-280
 # The fewest rows that a budget must allow in a block.
@@ -53,11 +52,13 @@ def pod(
     modes: int | None = None,
     backend: Literal["tsqr", "slepc"] = "tsqr",
     memory: int | None = None,
+    quiet: bool = False,
 ) -> Pod:
     """The leading left singular vectors of W = [w_1 / |w_1|, ..., w_n / |w_n|], with zero snapshots left out.
 
     Give either the number of `modes`, or the `energy` in [0, 1]: the fewest modes are kept whose squared singular
-    values add up to that fraction of the total. No more than the numerical rank are kept (see `Spectrum.rank`).
+    values add up to that fraction of the total. No more than the numerical rank are kept (see `Spectrum.rank`),
+    with a warning unless `quiet`.
 
     The back end finds the singular values S and the right singular vectors V: "tsqr" from the triangular factor of
     the snapshots, to a few eps sigma_1, and "slepc" with SLEPc. The modes are W V / S, orthonormalised once more.
@@ -81,7 +82,7 @@ def pod(
     basis = _orthonormalised(reader.times(weights, _reserve_for_basis(reader, size, comm), comm), comm)
 
     size = basis.shape[1]
-    if modes is not None and size < modes:
+    if modes is not None and size < modes and not quiet:
         logger.warning("%d modes were asked for, but the snapshots have rank %d: keeping %d", modes, size, size)
     return Pod(basis, spectrum.values, 1.0 - float(spectrum.lost()[size - 1]))
 
@@ -221,13 +222,17 @@ def _factor_items(rows: int, columns: int, backend: str) -> int:
     return (_FACTOR_COPIES[backend] * min(rows, columns) + 2 * WIDEST_PANEL) * columns
 
 
+def least_memory(rows: int, columns: int, backend: str) -> int:
+    """The smallest budget, in bytes, for a snapshot matrix of this shape."""
+    return 8 * (_factor_items(rows, columns, backend) + BLOCK_COPIES * _FEWEST_ROWS * columns)
+
+
 def _check_budget(reader: Reader, rows: int, backend: str, comm: MPI.Intracomm) -> None:
-    needed = _factor_items(rows, reader.columns, backend) + BLOCK_COPIES * _FEWEST_ROWS * reader.columns
-    budget = comm.allreduce(reader.budget, MPI.MIN)
+    needed, budget = least_memory(rows, reader.columns, backend), 8 * comm.allreduce(reader.budget, MPI.MIN)
     if budget < needed:
         raise InputError(
-            f"the POD of {reader.columns} snapshots needs at least {8 * needed} bytes ({8e-6 * needed:.1f} MB) "
-            f"of memory on each rank, but the budget is {8 * budget} bytes: raise it, or use fewer snapshots"
+            f"the POD of {reader.columns} snapshots needs at least {needed} bytes ({1e-6 * needed:.1f} MB) "
+            f"of memory on each rank, but the budget is {budget} bytes: raise it, or use fewer snapshots"
         )
 
 

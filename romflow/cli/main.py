@@ -11,7 +11,7 @@ import typer
 from romflow import __version__
 from romflow.cli import meshes
 from romflow.cli.console import fail, start_logging, world
-from romflow.cli.stages import app
+from romflow.cli.looking import app
 from romflow.errors import RomflowError
 
 app.add_typer(meshes.app, name="mesh")
@@ -29,7 +29,7 @@ def _options(
 ) -> None:
     """Fast reduced-order models of turbulent compressible flow. The stages also run under mpirun.
 
-    Exit status: 0 done, 2 bad input, 3 the solution failed.
+    Exit status: 0 done, 2 bad input, 3 the solution failed, 75 stopped at a checkpoint.
     """
 
 

@@ -1,107 +1,153 @@
-"""The commands that work on a case file."""
+"""The commands that compute a case's stages."""
 
-import json
+import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from romflow.cli.console import PLAIN, start_logging
-
-if TYPE_CHECKING:
-    from romflow.workflow.workspace import Workspace
+from romflow.cli.console import PLAIN
+from romflow.cli.opening import CaseFile, Out, Overrides, WallTime, opened, shorthands
 
 app = typer.Typer(**PLAIN)
 
-CaseFile = Annotated[Path, typer.Argument(metavar="CASE.toml", help="The case file.")]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder.  [default: out/CASE]")]
-Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a case key.")]
-
-
-def _workspace(path: Path, out: Path | None, overrides: list[str] | None) -> "Workspace":
-    from mpi4py import MPI
-    from threadpoolctl import threadpool_limits
-
-    from romflow.parallel import on_root
-    from romflow.workflow.case_file import load_case
-    from romflow.workflow.workspace import Workspace
-
-    comm = MPI.COMM_WORLD
-    threadpool_limits(1)
-    start_logging(comm.rank == 0)
-    return Workspace(on_root(comm, lambda: load_case(path, overrides or [])), path, out or Path("out", path.stem), comm)
+Jobs = Annotated[int, typer.Option(min=1, help="Run so many of a parametric case's full runs at a time, each serial.")]
+Slurm = Annotated[bool, typer.Option("--slurm", help="Submit the work as a SLURM array with dependent jobs.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Write the SLURM scripts, and submit nothing.")]
+MethodName = Annotated[
+    str | None, typer.Option(help="galerkin, lspg, collocation, gnat or ecsw.  [default: the first of rom.methods]")
+]
+TimeStep = Annotated[str | None, typer.Option(help="The time step, or auto: short for --set rom.dt=DT.")]
+SchemeName = Annotated[str | None, typer.Option(help="The integrator: short for --set rom.scheme=S.")]
 
 
 @app.command()
-def run(case: CaseFile, out: Out = None, overrides: Overrides = None) -> None:
+def run(
+    case: CaseFile, out: Out = None, overrides: Overrides = None, jobs: Jobs = 1, wall_time: WallTime = None
+) -> None:
     """Run every stage that the case names, reusing finished ones."""
-    space = _workspace(case, out, overrides)
-    from romflow.workflow.chain import run_all
+    with opened(case, out, overrides, wall_time) as space:
+        from romflow.workflow.chain import run_all
+        from romflow.workflow.check import preflight
 
-    run_all(space)
+        preflight(space, space.case.wants_basis)
+        run_all(space, jobs)
 
 
 @app.command()
-def fom(case: CaseFile, out: Out = None, overrides: Overrides = None) -> None:
+def fom(case: CaseFile, out: Out = None, overrides: Overrides = None, wall_time: WallTime = None) -> None:
     """Run the full model, or resume it."""
-    space = _workspace(case, out, overrides)
-    from romflow.workflow.fom import run_fom
+    with opened(case, out, overrides, wall_time) as space:
+        from romflow.workflow.check import preflight
+        from romflow.workflow.fom import run_fom
 
-    run_fom(space)
+        preflight(space, reduces=False)
+        run_fom(space)
 
 
 @app.command()
-def pod(case: CaseFile, out: Out = None, overrides: Overrides = None) -> None:
+def pod(
+    case: CaseFile, out: Out = None, overrides: Overrides = None, jobs: Jobs = 1, wall_time: WallTime = None
+) -> None:
     """Build the basis from the full model's snapshots."""
-    space = _workspace(case, out, overrides)
-    from romflow.workflow.pod import run_pod
+    with opened(case, out, overrides, wall_time) as space:
+        from romflow.workflow.chain import make_basis
+        from romflow.workflow.check import preflight
 
-    run_pod(space)
+        preflight(space, reduces=True)
+        make_basis(space, jobs)
 
 
 @app.command()
-def train(case: CaseFile, out: Out = None, overrides: Overrides = None) -> None:
-    """Train the hyper-reduced models and build their sample mesh."""
-    space = _workspace(case, out, overrides)
-    from romflow.workflow.train import run_train
+def train(
+    case: CaseFile,
+    out: Out = None,
+    overrides: Overrides = None,
+    jobs: Jobs = 1,
+    slurm: Slurm = False,
+    dry_run: DryRun = False,
+    task: Annotated[str | None, typer.Option(help="Do only the full run at this training point, from 0.")] = None,
+    wall_time: WallTime = None,
+) -> None:
+    """Train and check the hyper-reduced models. For a parametric case, make its full runs and its basis first."""
+    with opened(case, out, overrides, wall_time) as space:
+        from romflow.workflow.chain import make_model
+        from romflow.workflow.check import preflight
+        from romflow.workflow.points import missing_points, run_point, stated_points
+        from romflow.workflow.tasks import submit, task_number
 
-    run_train(space)
+        preflight(space, reduces=True)
+        if task is not None:
+            run_point(space, task_number(task, len(stated_points(space.case))))
+        elif slurm or dry_run:
+            submit(space, "train", False, missing_points(space) if space.case.parametric else [], dry_run)
+        else:
+            make_model(space, jobs)
 
 
 @app.command()
 def rom(
-    case: CaseFile,
-    method: Annotated[
-        str | None, typer.Option(help="galerkin, lspg, collocation or gnat.  [default: the first of rom.methods]")
-    ] = None,
-    dt: Annotated[float | None, typer.Option(help="The time step: short for --set rom.dt=DT.")] = None,
-    scheme: Annotated[str | None, typer.Option(help="The integrator: short for --set rom.scheme=S.")] = None,
+    case: Annotated[Path, typer.Argument(metavar="CASE.toml", help="The case file, or a trained model.h5.")],
+    method: MethodName = None,
+    dt: TimeStep = None,
+    scheme: SchemeName = None,
     name: Annotated[str | None, typer.Option(help="The folder under rom/.  [default: the method]")] = None,
     out: Out = None,
     overrides: Overrides = None,
+    wall_time: WallTime = None,
 ) -> None:
     """Run one reduced model."""
-    given = {"methods": method, "dt": dt, "scheme": scheme}
-    shorthands = [f"rom.{key}={json.dumps(value)}" for key, value in given.items() if value is not None]
-    space = _workspace(case, out, [*(overrides or []), *shorthands])
-    from romflow.workflow.rom import run_one_rom
+    overrides = [*(overrides or []), *shorthands("rom", methods=method, dt=dt, scheme=scheme)]
+    with opened(case, out, overrides, wall_time, model_too=True) as space:
+        from romflow.case.reduction import HYPER_REDUCED
+        from romflow.workflow.check import preflight
+        from romflow.workflow.rom import run_one_rom
 
-    run_one_rom(space, name)
+        whole_mesh = any(method not in HYPER_REDUCED for method in space.case.rom.methods[:1])
+        preflight(space, reduces=True, needs_mesh=whole_mesh and not space.portable)
+        run_one_rom(space, name)
 
 
 @app.command()
-def export(
+def sweep(
     case: CaseFile,
-    items: Annotated[
-        list[str] | None,
-        typer.Argument(help="Any of fom, modes, sample-mesh and rom/NAME.  [default: all that are stored]"),
-    ] = None,
-    every: Annotated[int, typer.Option(min=1, help="Write every so many frames of a run.")] = 1,
+    methods: Annotated[str | None, typer.Option(help="Such as fom,galerkin,lspg: short for sweep.methods.")] = None,
+    modes: Annotated[str | None, typer.Option(help="Such as 20,40: short for sweep.modes.")] = None,
+    dt: Annotated[str | None, typer.Option(help="Such as 0.01,0.02,auto: short for sweep.dt.")] = None,
+    out: Out = None,
+    overrides: Overrides = None,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Runs at a time.  [default: the cores]")] = None,
+    slurm: Slurm = False,
+    dry_run: DryRun = False,
+    task: Annotated[str | None, typer.Option(help="Do only one part: prepare, a run's number, or collect.")] = None,
+    wall_time: WallTime = None,
+) -> None:
+    """Run every method with every basis size and time step, and tabulate them. It does only what is missing."""
+    given = shorthands("sweep", methods=methods, modes=modes, dt=dt) + ["sweep.energy=[]"] * (modes is not None)
+    with opened(case, out, [*(overrides or []), *given], wall_time) as space:
+        from romflow.workflow.check import preflight
+        from romflow.workflow.sweep import run_sweep
+
+        preflight(space, reduces=space.case.sweep.methods != ("fom",))
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+        run_sweep(space, task, jobs or cores, slurm, dry_run)
+
+
+@app.command()
+def bounds(
+    case: CaseFile,
+    method: MethodName = None,
+    dt: TimeStep = None,
+    scheme: SchemeName = None,
+    lipschitz: Annotated[float | None, typer.Option(help="The Lipschitz constant.  [default: an estimate]")] = None,
+    name: Annotated[str | None, typer.Option(help="The folder under bounds/.  [default: the method]")] = None,
     out: Out = None,
     overrides: Overrides = None,
 ) -> None:
-    """Write stored results as XDMF time series for ParaView, into export/ in the output folder."""
-    space = _workspace(case, out, overrides)
-    from romflow.workflow.export import run_export
+    """Evaluate the error bounds of a reduced model, or say why they do not hold."""
+    with opened(case, out, [*(overrides or []), *shorthands("rom", methods=method, dt=dt, scheme=scheme)]) as space:
+        from romflow.workflow.bounds import run_bounds
+        from romflow.workflow.check import preflight
 
-    run_export(space, items or [], every)
+        preflight(space, reduces=True)
+        run_bounds(space, name, lipschitz)

@@ -22,12 +22,12 @@ class FlowFields:
     """Pressure, temperature and the viscosities are given over their free-stream (molecular) values."""
 
     def __init__(self, problem: Problem, mesh: Mesh) -> None:
-        self._problem, self._nodes = problem, len(mesh.points)
+        self.problem, self._nodes = problem, len(mesh.points)
         self._primitives = make_loop(problem, nodal.primitives, np.arange(self._nodes), "state")
         self._gradients = Stencil(*gradient_weights(dual_metrics(mesh), self._nodes))
 
     def __call__(self, state: Floats) -> dict[str, Floats]:
-        problem, equations = self._problem, self._problem.equations
+        problem, equations = self.problem, self.problem.equations
         shapes = field_shapes(equations)
         primitive, gradient = (np.empty((self._nodes, *shapes[name])) for name in ("primitive", "gradient"))
         self._primitives.evaluate({"state": np.ascontiguousarray(state)}, primitive)

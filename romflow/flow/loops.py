@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from romflow.arrays import Floats, Ints, sum_by
+from romflow.arrays import Floats, Ints
 from romflow.flow import convection, diffusion, nodal
 from romflow.flow.boundaries import faces_of_kind, mirror_normals, no_slip_patch, unit_vectors, wall_function_patch
 from romflow.flow.settings import Boundary, Problem
-from romflow.mesh.dual import DualMetrics, dual_metrics, gradient_weights, reconstruction_weights
+from romflow.mesh.dual import DualMetrics, crossing_lengths, dual_metrics, gradient_weights, reconstruction_weights
 from romflow.mesh.simplex import face_normals
 from romflow.mesh.submesh import Submesh
 from romflow.mesh.upwind_cells import upwind_cells
@@ -151,8 +151,7 @@ def _rate_loops(problem: Problem, submesh: Submesh, metrics: DualMetrics, mirror
     rows = submesh.rows
     inverse_volume = 1.0 / metrics.dual_volumes[:rows]
     # Fixed values are restored as fast as sound crosses the node's cell.
-    surface = sum_by(metrics.edges.ravel(), np.repeat(np.linalg.norm(metrics.normals, axis=1), 2), rows)
-    rate = 0.5 * surface * inverse_volume * sound_speed(problem.free_stream)
+    rate = sound_speed(problem.free_stream) / crossing_lengths(metrics, rows)
     length = submesh.wall_distance[:rows]
     if problem.flow.model == "des":
         length = np.minimum(length, DES_CONSTANT * metrics.cell_sizes[:rows])

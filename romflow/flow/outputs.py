@@ -30,7 +30,7 @@ class Outputs:
 
     def __init__(self, problem: Problem, submesh: Submesh, probes: Probes) -> None:
         self._problem, self._submesh = problem, submesh
-        self.names = [*probes.names, "cl", "cd"]
+        self.names, self.markers = [*probes.names, "cl", "cd"], submesh.mesh.markers
         rows, shapes = submesh.rows, field_shapes(problem.equations)
         law, solid = wall_function_patch(problem, submesh), no_slip_patch(problem, submesh)
         # Only the stress on a no-slip wall needs the neighbours.

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from romflow.arrays import Floats
 from romflow.physics.equations import Constants, Equations, Scheme
-from romflow.physics.gas import GAMMA, SUTHERLAND_KELVIN
+from romflow.physics.gas import GAMMA, SUTHERLAND_KELVIN, total_energy
 from romflow.physics.spalart_allmaras import FREE_STREAM_RATIO
 from romflow.section import Point, Positive, Real, Section, Word
 
@@ -147,6 +147,12 @@ class Problem:
     def free_stream(self) -> Floats:
         """The free stream's gas state."""
         return np.array([1.0, *self.wind_axes[1], self.pressure])
+
+    @property
+    def uniform_state(self) -> Floats:
+        """The free stream's unknowns."""
+        gas = self.free_stream
+        return np.array([*gas[:-1], total_energy(gas), self.nu_tilde][: self.equations.unknowns])
 
     @property
     def nu_tilde(self) -> float:

@@ -14,6 +14,7 @@ from romflow.flow.boundaries import mirror_normals, no_slip_patch, wall_function
 from romflow.flow.first_order import FirstOrderJacobian
 from romflow.flow.loops import build_loops, field_shapes, first_order_loop
 from romflow.flow.settings import Problem
+from romflow.mesh.dual import crossing_lengths, dual_metrics
 from romflow.mesh.simplex import format_point
 from romflow.mesh.submesh import Submesh
 from romflow.physics.gas import pressure, sound_speed, total_energy
@@ -33,6 +34,8 @@ Fields = dict[str, Floats]
 
 class FlowSystem(System):
     """f = net flux into each row's dual cell over its volume, plus sources."""
+
+    autonomous = True
 
     def __init__(self, problem: Problem, submesh: Submesh) -> None:
         self.problem, self.submesh = problem, submesh
@@ -134,6 +137,21 @@ class FlowSystem(System):
         """
         weights = super().row_weights()
         weights[wall_function_patch(self.problem, self.submesh).nodes, self._equations.gas :] = _WALL_LAW_WEIGHT
+        return weights
+
+    def steady_factors(self) -> Floats:
+        """(rows, 1) for a steady model's residual: the net flux, times the square root of the cell's size.
+
+        With f itself the smallest cells would decide alone. Their fluxes' errors also cancel within a short distance.
+        """
+        metrics = dual_metrics(self.submesh.mesh)
+        return (metrics.dual_volumes[: self.rows] * np.sqrt(crossing_lengths(metrics, self.rows)))[:, None]
+
+    def balance_weights(self) -> Floats:
+        """Dual volumes for mass, momentum and energy. Momentum across a symmetry plane is held, not balanced."""
+        weights = np.zeros((self.rows, self.variables))
+        weights[:, : self._equations.gas] = dual_metrics(self.submesh.mesh).dual_volumes[: self.rows, None]
+        weights[:, self._equations.velocity] *= np.abs(mirror_normals(self.problem, self.submesh)) < 1.0 - 1e-9
         return weights
 
     def restrict(self, rows: Ints) -> FlowSystem:

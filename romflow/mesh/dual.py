@@ -58,6 +58,12 @@ def dual_metrics(mesh: Mesh) -> DualMetrics:
     return DualMetrics(volumes, gradients, dual_volumes, edges, couplings.reshape(-1, 2, mesh.dimension), sizes)
 
 
+def crossing_lengths(metrics: DualMetrics, rows: int) -> Floats:
+    """(rows,) a dual cell's volume over half its inner surface."""
+    surface = sum_by(metrics.edges.ravel(), np.repeat(np.linalg.norm(metrics.normals, axis=1), 2), rows)
+    return 2.0 * metrics.dual_volumes[:rows] / surface
+
+
 def gradient_weights(metrics: DualMetrics, rows: int) -> tuple[Ints, Ints, Floats]:
     """The nodal gradient at the first `rows` nodes, as compressed rows (starts, neighbours, weights of differences).
 

@@ -39,6 +39,9 @@ class Submesh:
     def layers(self) -> int:
         return len(self.layer_ends) - 1
 
+    def layer_of_nodes(self) -> Ints:
+        return np.searchsorted(self.layer_ends, np.arange(len(self.nodes)), side="right")
+
     def extract(self, rows: Ints, layers: int | None = None) -> Submesh:
         """The submesh around some of this one's rows, with no more layers than this one. The nodes keep their order."""
         mesh = self.mesh

@@ -8,12 +8,10 @@ import numpy as np
 
 from romflow.arrays import Floats
 from romflow.errors import SolutionError
-from romflow.parallel import Comm, norm, total
+from romflow.rom.residual import Evaluation, ReducedResidual
 from romflow.rom.space import TrialSpace
 from romflow.rom.weighting import Weighting
-from romflow.solvers.least_squares import LeastSquares
-from romflow.solvers.trouble import first_defect, largest_at
-from romflow.stepping.schemes import Stage
+from romflow.stepping.stages import CoupledStages, Point, Stage
 from romflow.system import System
 
 # Relative to the state, updates below this are rounding.
@@ -27,6 +25,8 @@ _BEST_CONTRACTION = 0.02
 # and is raised by this factor in each step, so that it is measured again in time.
 _DOUBT = 1.25
 _SINGLE_PRECISION_TOLERANCE = 1e-5
+# A conservative model balances each stage to this fraction of what the domain holds.
+_BALANCE_TOLERANCE = 1e-14
 
 
 class GaussNewton(NamedTuple):
@@ -35,19 +35,21 @@ class GaussNewton(NamedTuple):
     #: For how many steps J Phi is kept unless the iteration asks for a new one. With 0 every iteration has its own.
     jacobian_steps: int
     max_iterations: int = 50
+    #: Whether the minimum is sought among the states that balance the conserved variables over the whole domain.
+    conservative: bool = False
 
     @property
     def precision(self) -> type:
         """Of the modes and the weighting. They only multiply increments, so single suits any loose tolerance."""
-        return np.float32 if self.tolerance >= _SINGLE_PRECISION_TOLERANCE else np.float64
+        return np.float32 if self.tolerance >= _SINGLE_PRECISION_TOLERANCE and not self.conservative else np.float64
 
 
 class Iteration(NamedTuple):
-    """What training sees of one iteration. The residual and its Jacobian are scaled."""
+    """What training sees of one iteration: each stage's scaled residual and its Jacobian."""
 
-    residual: Floats  #: (rows, variables)
-    jacobian: Floats  #: (rows * variables, modes)
-    update: Floats  #: (modes,)
+    residuals: list[Floats]  #: (rows, variables)
+    jacobians: list[Floats]  #: (rows, variables, unknowns)
+    update: Floats  #: (unknowns,)
 
 
 def _secant_relaxation(relaxation: float, last_update: Floats, update: Floats) -> float:
@@ -63,81 +65,71 @@ def _secant_relaxation(relaxation: float, last_update: Floats, update: Floats) -
 class ReducedModel:
     """A `Model` whose coordinates are those of `space`, the same on every rank.
 
-    Residuals are divided by the space's scales and multiplied by `row_weights` before the `weighting`. `space` must
-    hold all the system's nodes, in their order.
+    Residuals are divided by the space's scales before the `weighting`. `space` must hold all the system's nodes, in
+    their order.
+
+    Attributes:
+        left_over: the norm of the last stage's residual over its weight: the part of f that the model does not follow.
+        imbalance: the largest that a conservative model has left in a stage.
     """
 
-    def __init__(
-        self,
-        system: System,
-        space: TrialSpace,
-        weighting: Weighting,
-        settings: GaussNewton,
-        comm: Comm,
-        row_weights: Floats | float = 1.0,
-    ) -> None:
-        self._system, self._weighting, self._settings, self._comm = system, weighting, settings, comm
-        self._modes: Floats = np.empty(space.modes.shape, settings.precision)
-        np.multiply(space.modes, space.scales[:, None], out=self._modes, casting="same_kind")
-        self._product = system.jacobian_on(self._modes)
-        self._row_factors = row_weights / space.scales
-        self._known: tuple[Floats, Floats] = (np.zeros(space.size), space.origin)
-        self._rounding = _ROUNDING * norm(comm, space.origin[: system.rows] / space.scales)
-        self._weight, self._age, self._contraction = math.nan, 0, 1.0
+    def __init__(self, system: System, space: TrialSpace, weighting: Weighting, settings: GaussNewton) -> None:
+        self._residual = ReducedResidual(system, space, weighting, settings.precision, settings.conservative)
+        self._settings, self._rounding = settings, _ROUNDING * self._residual.origin_size
+        self._prepared_for: object = None
+        self._age, self._contraction = 0, 1.0
         self.iterations = self.jacobians = 0
+        self.left_over = self.imbalance = 0.0
         self.observer: Callable[[Iteration], None] | None = None
+        self.warm_up = self._residual.warm_up
 
-    def warm_up(self) -> None:
-        """Use each of the system's operations once, so that whatever it compiles or sets up is done."""
-        self._product(self._known[1], 0.0)
+    def work(self) -> dict[str, int]:
+        return {"gauss_newton_iterations": self.iterations, "jacobians": self.jacobians}
 
-    def _state(self, coordinates: Floats, nodes: int | None = None) -> Floats:
-        """The state at the first `nodes`, as an increment on the last valid one."""
-        known_coordinates, known_state = self._known[0], self._known[1][:nodes]
-        increment = (coordinates - known_coordinates).astype(self._modes.dtype)
-        return known_state + (self._modes[:nodes].reshape(-1, len(increment)) @ increment).reshape(known_state.shape)
-
-    def _linearise(self, stage: Stage, state: Floats) -> None:
-        product = self._product(state, stage.time)
-        product *= -stage.weight
-        product += self._modes[: self._system.rows]
-        product *= self._row_factors[..., None].astype(product.dtype)
-        self._jacobian = product.reshape(-1, product.shape[2])
-        self._least_squares = LeastSquares(self._weighting(self._jacobian), self._comm)
-        self._weight, self._age = stage.weight, 0
-        self.jacobians += 1
-
-    def _evaluate(self, stage: Stage, coordinates: Floats) -> tuple[Floats, Floats, bool]:
-        """The state, the scaled residual, and whether that is finite on all ranks."""
-        state = self._state(coordinates)
-        residual = stage.residual(state[: self._system.rows], self._system.rhs(state, stage.time)) * self._row_factors
-        return state, residual, math.isfinite(total(self._comm, np.array([residual.sum()]))[0])
+    def velocity(self, point: Point) -> Floats:
+        velocity = self._residual.velocity(point)
+        self.left_over = self._residual.left_over
+        return velocity
 
     def solve(self, stage: Stage, guess: Floats, previous: Floats) -> Floats:
-        settings, system = self._settings, self._system
-        stage = stage._replace(base=self._state(stage.base, system.rows))
+        self._residual.pose(stage)
+        return self._minimise((stage.weight, stage.inertia), guess, previous)
+
+    def solve_coupled(self, stages: CoupledStages, guess: Floats) -> Floats:
+        self._residual.pose(stages)
+        kind = (stages.dt, stages.a.tobytes())
+        return self._minimise(kind, guess.ravel(), np.tile(stages.start, len(guess))).reshape(guess.shape)
+
+    def _linearise(self, kind: object, at: Evaluation) -> None:
+        self._jacobians = self._residual.jacobians(at)
+        self._least_squares = self._residual.least_squares(self._jacobians)
+        self._prepared_for, self._age = kind, 0
+        self.jacobians += 1
+
+    def _minimise(self, kind: tuple[float, object], guess: Floats, previous: Floats) -> Floats:
+        """`kind` starts with the stage's weight, and says which stages may share a Jacobian."""
+        settings, residual = self._settings, self._residual
         self._age += 1
         self._contraction = min(_DOUBT * self._contraction, 1.0)
-        renew = self._age >= settings.jacobian_steps or stage.weight != self._weight
+        renew = self._age >= settings.jacobian_steps or kind != self._prepared_for
         coordinates, anchor, retreat = guess, guess, previous
         last_update, last_size, relaxation, defect = None, math.inf, 1.0, None
         for _ in range(settings.max_iterations):
             self.iterations += 1
-            state, residual, valid = self._evaluate(stage, coordinates)
-            if not valid:
-                defect = first_defect(system, self._comm, state) or defect
+            at = residual.evaluate(coordinates)
+            if not math.isfinite(at.size):
+                defect = residual.defect(at) or defect
                 coordinates, renew = 0.5 * (coordinates + retreat), True
                 continue
-            self._known = (coordinates, state)
             if renew:
-                self._linearise(stage, state)
+                self._linearise(kind, at)
                 anchor = coordinates
-            update, size = self._least_squares.solve(self._weighting(residual.ravel()))
+            update, size = self._least_squares.solve(*residual.weighted(at.residuals))
             if size > last_size * (1.0 + 1e-6):
                 coordinates = 0.5 * (coordinates + retreat)
                 continue
             if self.observer:
-                self.observer(Iteration(residual, self._jacobian, update))
+                self.observer(Iteration(at.residuals, self._jacobians, update))
 
             length, slow = float(np.linalg.norm(update)), False
             if last_update is not None:
@@ -145,16 +137,37 @@ class ReducedModel:
                 slow = self._contraction > _SLOW
                 if renew and (slow or relaxation != 1.0):
                     relaxation = _secant_relaxation(relaxation, last_update, update)
-            # Only a Jacobian from this very point promises that the residual falls.
-            retreat, last_size, last_update = coordinates, size if renew else math.inf, update
+            # Only a Jacobian from this very point promises that the residual falls, and only without constraints.
+            retreat, last_update = coordinates, update
+            last_size = size if renew and not settings.conservative else math.inf
             coordinates = coordinates + relaxation * update
             step = np.linalg.norm(coordinates - previous)
             if relaxation * self._contraction * length <= settings.tolerance * step or length <= self._rounding:
-                return coordinates
+                # GNAT's weighting estimates the whole residual from a sample. Galerkin's would leave nothing.
+                self.left_over = max(at.size, size) / (abs(kind[0]) * math.sqrt(len(at.states)))
+                return self._balanced(kind, coordinates) if settings.conservative else coordinates
             far = bool(np.linalg.norm(coordinates - anchor) > _FAR * step)
             renew = settings.jacobian_steps == 0 or slow or far or relaxation != 1.0
         raise SolutionError(
             defect
             or f"no convergence in {settings.max_iterations} Gauss-Newton iterations; the residual is largest at "
-            f"{largest_at(system, self._comm, residual)}"
+            f"{residual.worst_place(at)}"
         )
+
+    def _balanced(self, kind: object, coordinates: Floats) -> Floats:
+        """Newton's method on the balances alone, by the changes that disturb the residual least."""
+        residual, last = self._residual, math.inf
+        for _ in range(self._settings.max_iterations):
+            at = residual.evaluate(coordinates)
+            weighted, misses = residual.weighted(at.residuals)
+            assert misses is not None
+            worst = float(np.abs(misses).max())
+            if worst <= _BALANCE_TOLERANCE or (worst <= 1e3 * _BALANCE_TOLERANCE and worst > _SLOW * last):
+                self.imbalance = max(self.imbalance, worst)
+                return coordinates
+            if not math.isfinite(at.size):
+                break
+            if worst > _SLOW * last:
+                self._linearise(kind, at)
+            coordinates, last = coordinates + self._least_squares.solve(np.zeros_like(weighted), misses)[0], worst
+        raise SolutionError(residual.defect(at) or f"no state in the trial space balances: {worst:.2g} is left")

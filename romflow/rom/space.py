@@ -18,6 +18,8 @@ class TrialSpace(NamedTuple):
     origin: Floats  #: (nodes, variables)
     modes: Floats  #: (nodes, variables, size)
     scales: Floats  #: (variables,)
+    #: (nodes, variables) for a space that serves several flows: where each one's uniform state is added to the origin.
+    follows: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -28,7 +30,14 @@ class TrialSpace(NamedTuple):
         return self.origin + self.scales * (self.modes.reshape(-1, self.size) @ coordinates).reshape(self.origin.shape)
 
     def at(self, nodes: Ints | slice) -> TrialSpace:
-        return TrialSpace(self.origin[nodes], self.modes[nodes], self.scales)
+        follows = None if self.follows is None else self.follows[nodes]
+        return TrialSpace(self.origin[nodes], self.modes[nodes], self.scales, follows)
+
+    def around(self, uniform: Floats) -> TrialSpace:
+        """The space for the flow with this (variables,) uniform state."""
+        if self.follows is None:
+            return self
+        return TrialSpace(self.origin + self.follows * uniform, self.modes, self.scales)
 
 
 def fluctuation_scales(squares: Floats, origin_squares: Floats, groups: Sequence[int]) -> Floats:

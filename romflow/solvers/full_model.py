@@ -2,11 +2,15 @@
 
 import math
 
+import numpy as np
+
 from romflow.arrays import Floats
 from romflow.errors import SolutionError
 from romflow.parallel import norm
+from romflow.solvers.coupled import StageSystem
 from romflow.solvers.newton import Iterate, Newton
-from romflow.stepping.schemes import Stage
+from romflow.solvers.trouble import first_defect, largest_at
+from romflow.stepping.stages import CoupledStages, Point, Stage, combination, remembering
 
 # Relative to the state, residuals and updates below this are rounding.
 _ROUNDING = 1e-14
@@ -30,19 +34,67 @@ class FullModel:
 
     def __init__(self, newton: Newton, tolerance: float, max_iterations: int = 50) -> None:
         self._newton, self._tolerance, self._max_iterations = newton, tolerance, max_iterations
-        self._last: Iterate | None = None
+        self._last: tuple[Iterate, float] | None = None
         self._prepared_for: tuple[float, float] | None = None
         self._age = self._wasted = self._fewest = 0
         self._nonlinearity = 0.0
+        self._coupled: tuple[StageSystem, FullModel] | None = None
+        self.velocity = remembering(self._velocity)
+
+    def work(self) -> dict[str, int]:
+        coupled = self._coupled[1].work() if self._coupled else {}
+        return {name: count + coupled.get(name, 0) for name, count in self._newton.work().items()}
+
+    def _known(self, point: Point) -> Iterate | None:
+        """The last solution, if it is at this point."""
+        if self._last is None or self._last[0].state is not point.coordinates:
+            return None
+        return self._last[0] if self._newton.system.autonomous or self._last[1] == point.time else None
+
+    def _invalid(self, state: Floats, rate: Floats) -> SolutionError:
+        system, comm = self._newton.system, self._newton.comm
+        return SolutionError(
+            first_defect(system, comm, state) or f"the residual is not finite at {largest_at(system, comm, rate)}"
+        )
+
+    def _velocity(self, point: Point) -> Floats:
+        if known := self._known(point):
+            return known.rate
+        newton = self._newton
+        rate = newton.system.rhs(newton.halo.extend(point.coordinates), point.time)
+        if not math.isfinite(norm(newton.comm, rate)):
+            raise self._invalid(point.coordinates, rate)
+        return rate
 
     def _start(self, stage: Stage, previous: Floats) -> Iterate:
-        newton, last = self._newton, self._last
-        if last is not None and last.state is previous:
-            return newton.restate(stage, last.state, last.extended, last.rate)
-        start = newton.evaluate(stage, previous)
+        if known := self._known(Point(previous, stage.time)):
+            return self._newton.restate(stage, known.state, known.extended, known.rate)
+        start = self._newton.evaluate(stage, previous)
         if not math.isfinite(start.norm):
-            raise SolutionError(newton.obstacle(start) or f"the residual is not finite at {newton.worst_place(start)}")
+            raise self._invalid(previous, start.residual)
         return start
+
+    def couple(self, a: Floats, state: Floats) -> "tuple[StageSystem, FullModel]":
+        """Set up the solver for all stages of the table `a` at once, unless that is done."""
+        if self._coupled is None or self._coupled[0].a is not a:
+            system = StageSystem(self._newton.system, a)
+            newton = Newton(system, self._newton.comm, self._newton.options)
+            newton.warm_up(newton.halo.extend(np.tile(state, len(a))).copy())
+            self._coupled = system, FullModel(newton, self._tolerance, self._max_iterations)
+        return self._coupled
+
+    def solve_coupled(self, stages: CoupledStages, guess: Floats) -> Floats:
+        system, model = self.couple(stages.a, stages.start)
+        system.times, start = stages.times, np.tile(stages.start, len(guess))
+        solution = model.solve(Stage(start, stages.dt, stages.times[0]), np.hstack(list(stages.states(guess))), start)
+        states = system.split(solution)
+        # Rates would magnify what Newton's method has left in a stiff system, so they serve only where a is singular.
+        inverse = np.linalg.pinv(stages.a)
+        changes = np.tensordot(inverse, states - stages.start, 1)
+        if np.linalg.matrix_rank(stages.a) < len(states):
+            rates = [self.velocity(point) for point in map(Point, states, stages.times)]
+            changes += np.tensordot(np.eye(len(states)) - inverse @ stages.a, stages.dt * np.array(rates), 1)
+        return stages.start + changes
 
     def _renew(self, stage: Stage, at: Iterate, cfl: float) -> None:
         self._newton.precondition(stage, at, cfl)
@@ -50,6 +102,9 @@ class FullModel:
         self._age = self._wasted = self._fewest = 0
 
     def solve(self, stage: Stage, guess: Floats, previous: Floats) -> Floats:
+        if stage.known:
+            factors, points = zip(*stage.known, strict=True)
+            stage = stage._replace(base=stage.base + combination(factors, [self.velocity(point) for point in points]))
         newton, start = self._newton, self._start(stage, previous)
         rounding = _ROUNDING * norm(newton.comm, previous / newton.system.scales)
         target = max(self._tolerance * start.norm, rounding)
@@ -90,7 +145,7 @@ class FullModel:
         self._fewest = min(self._fewest or spent, spent) if spent else self._fewest
         self._wasted += max(spent - self._fewest, 0)
         self._age += 1
-        self._last = at
+        self._last = at, stage.time
         return at.state
 
     def _stall(self, at: Iterate, start: Iterate) -> str:

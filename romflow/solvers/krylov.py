@@ -45,12 +45,26 @@ def _petsc_options(options: str) -> Iterator[None]:
         database.insertString(options)
         yield
     except PETSc.Error as error:
-        raise InputError(f"PETSc does not accept its options '{options}': {str(error).splitlines()[-1]}") from None
+        raise InputError(
+            f"solver.petsc_options: PETSc does not accept '{options}': {str(error).splitlines()[-1]}"
+        ) from None
     finally:
         for name in names:
             database.delValue(name)
         for name, value in before.items():
             database.setValue(name, value or None)
+
+
+def check_options(options: str) -> None:
+    """Refuse options that name no solver or preconditioner of PETSc's."""
+    if not options:
+        return
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    try:
+        with _petsc_options(options):
+            ksp.setFromOptions()
+    finally:
+        ksp.destroy()
 
 
 class Krylov:

@@ -1,12 +1,12 @@
 """Linear least squares with the rows spread over the ranks."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, null_space, pinv
 
 from romflow.arrays import Floats
 from romflow.basis.tsqr import triangular_factor
 from romflow.errors import SolutionError
-from romflow.parallel import Comm, total
+from romflow.parallel import Comm, norm, total
 
 # Cholesky squares the condition number. Beyond this one, the factor comes from QR instead.
 _CHOLESKY_LIMIT = 1e5
@@ -15,21 +15,41 @@ _RANK_TOLERANCE = 1e-12
 
 
 class LeastSquares:
-    """Minimises |matrix @ x + residual| for one tall matrix and any number of residuals."""
+    """Minimises |matrix @ x + residual| for one tall matrix and any number of residuals.
 
-    def __init__(self, matrix: Floats, comm: Comm) -> None:
+    With a few `constraints`, the same on all ranks, it does so among the x for which constraints @ x + misses = 0.
+    Constraints that depend on the others, to rounding, are left out.
+    """
+
+    def __init__(self, matrix: Floats, comm: Comm, constraints: Floats | None = None) -> None:
         matrix = matrix.astype(np.float64, copy=False)
-        self._matrix, self._comm = matrix, comm
+        self._whole, self._comm, self._free = matrix, comm, None
+        if constraints is not None and np.isfinite(constraints).all():
+            # x = inverse @ -misses + free @ z meets them for any z.
+            inverse, self._free = pinv(constraints, rtol=_RANK_TOLERANCE), null_space(constraints, _RANK_TOLERANCE)
+            self._inverse, self._free = comm.bcast((inverse, self._free))
+            matrix = matrix @ self._free
+        self._matrix = matrix
         gram = total(comm, matrix.T @ matrix)
         if not np.isfinite(gram).all():
             raise SolutionError("the residual's Jacobian is not finite")
+        if len(gram) == 0:
+            raise SolutionError("the balances leave no freedom: a conservative model needs more modes than balances")
         self._factor, failed = lapack.dpotrf(gram)
         inverse_condition = 0.0 if failed else lapack.dpocon(self._factor, np.abs(gram).sum(axis=0).max())[0]
         # Rank 0 decides, so that rounding cannot send the ranks different ways.
         self._well_conditioned = comm.bcast(inverse_condition * _CHOLESKY_LIMIT**2 > 1.0)
 
-    def solve(self, residual: Floats) -> tuple[Floats, float]:
+    def solve(self, residual: Floats, misses: Floats | None = None) -> tuple[Floats, float]:
         """The minimiser, the same on all ranks, and |residual|."""
+        if misses is None or self._free is None:
+            return self._unconstrained(residual)
+        particular = self._inverse @ -misses
+        solution = particular + self._free @ self._unconstrained(residual + self._whole @ particular)[0]
+        self._comm.Bcast(solution)
+        return solution, norm(self._comm, residual)
+
+    def _unconstrained(self, residual: Floats) -> tuple[Floats, float]:
         sums = total(self._comm, np.append(residual @ self._matrix, residual @ residual))
         if self._well_conditioned:
             solution = lapack.dpotrs(self._factor, -sums[:-1])[0]

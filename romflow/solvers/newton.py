@@ -11,7 +11,7 @@ from romflow.parallel import Comm, norm
 from romflow.solvers.halo import Halo
 from romflow.solvers.krylov import Krylov, Linearisation, Solution
 from romflow.solvers.trouble import first_defect, largest_at
-from romflow.stepping.schemes import Stage
+from romflow.stepping.stages import Stage
 from romflow.system import System
 
 # The line search gives up below this fraction of the update.
@@ -41,12 +41,15 @@ class Newton:
     """
 
     def __init__(self, system: System, comm: Comm, options: str = "") -> None:
-        self.system, self.comm = system, comm
+        self.system, self.comm, self.options = system, comm, options
         self.halo = Halo(system, comm)
         self.krylov = Krylov(system, self.halo, comm, options)
         self.iterations = self.linear_iterations = 0
         self._shift: Floats | float = 1.0
         self._blocked: Floats | None = None
+
+    def work(self) -> dict[str, int]:
+        return {"newton_iterations": self.iterations, "gmres_iterations": self.linear_iterations}
 
     def warm_up(self, extended: Floats) -> None:
         """Solve one trivial linear system, so that whatever is compiled or set up on first use is done."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import bsr_matrix
 
@@ -29,6 +30,7 @@ class SinglePrecisionSchwarz:
     def __init__(self, system: System, halo: Halo, comm: Comm) -> None:
         self._system, self._halo, self._comm = system, halo, comm
         self._ilu: BlockIlu | None = None
+        self._pattern: tuple[Ints, ...] = ()
 
     def _plan(self, pattern: bsr_matrix) -> BlockIlu:
         system, comm, numbers = self._system, self._comm, self._halo.numbers
@@ -49,7 +51,11 @@ class SinglePrecisionSchwarz:
 
     def factor(self, jacobian: bsr_matrix, shift: Floats, weight: float, row_weights: Floats) -> None:
         """Prepare for the matrix row_weights * (diag(shift) - weight * jacobian). `shift` is (rows, 1)."""
-        self._ilu = self._ilu or self._plan(jacobian)
+        pattern = jacobian.indptr, jacobian.indices
+        same = self._ilu is not None and all(map(np.array_equal, pattern, self._pattern))
+        if not self._comm.allreduce(same, MPI.LAND):
+            self._ilu, self._pattern = self._plan(jacobian), pattern
+        assert self._ilu
         self._unweight = 1.0 / row_weights
         borrowed = np.concatenate(self._comm.alltoall([jacobian.data[blocks] for blocks in self._lent]))
         shifts = self._halo.extend(np.broadcast_to(shift, row_weights.shape))[:, 0]

@@ -7,7 +7,7 @@ import numpy as np
 from romflow.arrays import Floats
 from romflow.errors import SolutionError
 from romflow.solvers.newton import Newton
-from romflow.stepping.schemes import Stage
+from romflow.stepping.stages import Stage
 
 FIRST_CFL = 2.0
 _LINEAR_DROP = 0.05

@@ -1,7 +1,9 @@
-"""JSON and HDF5 files that carry a format version."""
+"""JSON and HDF5 files that carry a format version, and CSV tables."""
 
+import csv
+import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,20 @@ _GAP_BYTES = 256 << 10
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     write_text(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False) + "\n")
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Floats are written in full precision."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """A CSV file with a column for each key of any row. What is missing, None or NaN stays empty."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    cells = ([None if (value := row.get(key)) != value else value for key in columns] for row in rows)
+    write_text(path, csv_text([columns, *cells]))
 
 
 def read_json(path: Path) -> dict[str, Any] | None:

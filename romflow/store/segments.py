@@ -3,6 +3,7 @@
 A segment appears whole or not at all, so what is stored always ends at a step that the run can go on from.
 """
 
+import contextlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ import h5py
 import numpy as np
 
 from romflow.arrays import Floats, Ints
-from romflow.atomic import publish
+from romflow.atomic import draft_of, publish
 from romflow.errors import InputError
 from romflow.store.files import open_hdf5, read_rows, start_hdf5
 
@@ -99,6 +100,13 @@ class SegmentWriter:
         self._file, self._rows, self._times = None, [], []
         self._number += 1
 
+    def abandon(self) -> None:
+        """Drop the segment that has been begun."""
+        if self._file is not None:
+            with contextlib.suppress(OSError, RuntimeError):
+                self._file.close()
+            draft_of(_segment_path(self._folder, self._number)).unlink(missing_ok=True)
+
 
 def last_step(folder: Path) -> int:
     """The step at which the stored run ends; -1 if nothing is stored."""
@@ -160,3 +168,17 @@ class Snapshots:
                     for start in range(max(first, 0), min(last, count), most):
                         yield dataset[start : min(start + most, last, count), nodes]
             first, last = first - count, last - count
+
+
+class LastState(Snapshots):
+    """The state at which a run ended, as its only snapshot."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = segment_paths(folder)[-1]
+        with open_hdf5(self._path, _KIND) as file:
+            self.shape, self.times = file["checkpoint/0"].shape, np.array([file.attrs["time"]])
+
+    def read(self, nodes: slice = slice(None), chosen: slice = slice(None), most: int = 1) -> Iterator[Floats]:
+        for _ in self.times[chosen]:
+            with open_hdf5(self._path, _KIND) as file:
+                yield file["checkpoint/0"][nodes][None]

@@ -1,6 +1,6 @@
 """One rank's rows of a stored snapshot matrix, read from the disk on demand."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,41 +12,47 @@ _BATCH_BYTES = 1 << 20
 
 
 class SnapshotMatrix:
-    """The matrix with the columns (snapshot - origin) / scales, on a range of nodes.
+    """The matrix with the columns (snapshot - its run's centre) / scales, on a range of nodes.
 
-    With `centred`, the first snapshot is the origin and gives no column. Otherwise the origin is zero.
+    Attributes:
+        centres: each run's (nodes, variables). At first they are zero.
+        skipped: how many snapshots at the start of each run give no column.
     """
 
-    def __init__(self, snapshots: Snapshots, nodes: range, centred: bool) -> None:
-        self._snapshots, self._nodes, self._first = snapshots, nodes, int(centred)
-        self._variables = snapshots.shape[1]
-        self.origin = np.zeros((len(nodes), self._variables))
-        if centred:
-            (self.origin,) = next(snapshots.read(slice(nodes.start, nodes.stop), slice(1)))
+    def __init__(self, runs: Sequence[Snapshots], nodes: range) -> None:
+        self._runs, self._nodes = runs, nodes
+        self._variables = next(run.shape[1] for run in runs if run.shape)
+        self.centres: Sequence[Floats] = [np.zeros((len(nodes), self._variables))] * len(runs)
         self.scales: Floats = np.ones(self._variables)
-        self.shape = (len(nodes) * self._variables, len(snapshots.times) - self._first)
+        self.skipped = 0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self._nodes) * self._variables, sum(len(run.times) - self.skipped for run in self._runs)
+
+    def first_snapshots(self) -> list[Floats]:
+        return [next(run.read(slice(self._nodes.start, self._nodes.stop), slice(1)))[0] for run in self._runs]
 
     def _batches(self, start: int, stop: int) -> Iterator[Floats]:
         """(snapshots, nodes, variables) for the nodes from `start` to `stop` of this rank's, centred."""
         most = max(_BATCH_BYTES // (8 * self._variables * max(stop - start, 1)), 1)
         nodes = slice(self._nodes.start + start, self._nodes.start + stop)
-        for batch in self._snapshots.read(nodes, slice(self._first, None), most):
-            batch -= self.origin[start:stop]
-            yield batch
+        for run, centre in zip(self._runs, self.centres, strict=True):
+            for batch in run.read(nodes, slice(self.skipped, None), most):
+                batch -= centre[start:stop]
+                yield batch
 
     def sum_of_squares(self) -> Floats:
         """(variables,) over all centred snapshots and this rank's nodes."""
-        result = np.zeros(self.origin.shape)
+        result = np.zeros(self.centres[0].shape)
         for batch in self._batches(0, len(self._nodes)):
             result += np.einsum("snv,snv->nv", batch, batch)
         return result.sum(axis=0)
 
-    def coordinates(self, basis: Floats) -> Floats:
-        """(columns, modes): this rank's share of each column's products with the columns of `basis`."""
-        result, height = np.zeros((self.shape[1], basis.shape[1])), max(PIECE_BYTES // (8 * self.shape[1]), 1)
-        for start in range(0, self.shape[0], height):
-            result += self[start : start + height].T @ basis[start : start + height]
-        return result
+    def blocks(self, columns: int = 0) -> Iterator[slice]:
+        """Ranges of rows that cover this rank's, each small even with so many more `columns`."""
+        height = max(PIECE_BYTES // (8 * (self.shape[1] + columns)), 1)
+        return (slice(start, start + height) for start in range(0, self.shape[0], height))
 
     def __getitem__(self, rows: slice) -> Floats:
         first, last, _ = rows.indices(self.shape[0])

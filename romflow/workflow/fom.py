@@ -1,32 +1,30 @@
 """The full model's stages: the steady start-up, the transient, and the run that makes the snapshots."""
 
 import dataclasses
-import logging
+import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from romflow.arrays import Floats, positions
-from romflow.atomic import write_text
 from romflow.errors import SolutionError
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.flow.settings import Problem
 from romflow.flow.system import FlowSystem
-from romflow.parallel import RowGatherer, collect, on_root, together, total
+from romflow.parallel import RowGatherer, together, total
 from romflow.solvers.full_model import FullModel
 from romflow.solvers.newton import Newton
 from romflow.solvers.steady import FIRST_CFL, SteadySolver
 from romflow.stepping.march import Level, march, step_count
-from romflow.stepping.schemes import SCHEMES
+from romflow.stepping.schemes import RungeKutta
 from romflow.store.segments import read_checkpoint
-from romflow.workflow.records import Inputs, fingerprint, settings_of
-from romflow.workflow.running import Job, Summary, csv_text, raise_failure, run_job
+from romflow.workflow.records import Inputs, Summary, fingerprint, probes_of, settings_of
+from romflow.workflow.results import with_statistics, write_surface
+from romflow.workflow.running import Job, counted, raise_failure, run_job
 from romflow.workflow.workspace import Workspace
 
-log = logging.getLogger("romflow")
-
-_SURFACE_COLUMNS = ("marker", "x", "y", "z", "cp", "cf_x", "cf_y", "cf_z")
 _LARGEST_CFL = 1e10
 
 
@@ -35,7 +33,7 @@ class _FlowJob(Job):
 
     def __init__(self, space: Workspace, problem: Problem, after: Path | None, steps: int) -> None:
         self._comm, self._after, self._steps = space.comm, after, steps
-        subdomain, probes = space.subdomain, space.mesh_facts.probes
+        subdomain, probes = space.domain.subdomain, space.domain.facts.probes
         self._system = system = FlowSystem(problem, subdomain)
         self._newton = Newton(system, space.comm, space.case.solver.petsc_options)
         self._outputs = Outputs(problem, output_submesh(problem, subdomain, probes), probes)
@@ -43,7 +41,7 @@ class _FlowJob(Job):
         self.rows = system.nodes[: system.rows]
         self._gather = RowGatherer(space.comm, self.rows)
         self.columns = self._outputs.names
-        self.facts = {"nodes": space.mesh_facts.nodes, "variables": problem.variable_names}
+        self.facts = {"nodes": space.domain.facts.nodes, "variables": problem.variable_names}
 
         state = self._newton.halo.extend(system.free_stream_state()).copy()
         self._outputs.measure(state[self._output_nodes])
@@ -63,35 +61,22 @@ class _FlowJob(Job):
     def measure(self, level: Level) -> Floats:
         return total(self._comm, self._outputs.measure(self._at_outputs(level)))
 
-    def _counted(self, levels: Iterator[Level], numbers: dict[str, float]) -> Iterator[Level]:
-        newton = self._newton
-        newton.iterations = int(numbers.get("newton_iterations", 0))
-        newton.linear_iterations = int(numbers.get("gmres_iterations", 0))
-        for level in levels:
-            numbers.update(newton_iterations=newton.iterations, gmres_iterations=newton.linear_iterations)
-            yield level
-
     def finish(self, folder: Path, level: Level) -> None:
-        parts = list(collect(self._comm, self._outputs.surface(self._at_outputs(level))))
-
-        def write() -> None:
-            markers, table = (np.concatenate(column) for column in zip(*parts, strict=True))
-            names, order = self._system.submesh.mesh.markers, np.lexsort((*table[:, 2::-1].T, markers))
-            rows = ([names[markers[row]], *table[row].tolist()] for row in order)
-            write_text(folder / "surface.csv", csv_text([_SURFACE_COLUMNS, *rows]))
-
-        on_root(self._comm, write)
+        write_surface(folder, self._outputs, self._at_outputs(level), self._comm)
 
 
 class _UnsteadyJob(_FlowJob):
-    def __init__(self, space: Workspace, after: Path | None, steps: int, dt: float, every: int) -> None:
+    def __init__(self, space: Workspace, after: Path | None, scheme: str, steps: int, dt: float, every: int) -> None:
         super().__init__(space, space.problem(), after, steps)
-        self._time, self._dt, self._every = space.case.time, dt, every
-        self.facts |= {"scheme": self._time.scheme, "dt": dt}
+        time = space.case.time
+        self._scheme, self._dt, self._every = space.case.scheme(scheme), dt, every
+        self._model = FullModel(self._newton, time.drop, time.iteration_limit)
+        if isinstance(self._scheme, RungeKutta) and self._scheme.coupled:
+            self._model.couple(self._scheme.a, self._system.free_stream_state())
+        self.facts |= {"scheme": scheme, "dt": dt}
 
     def advance(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
-        model = FullModel(self._newton, self._time.drop, self._time.iteration_limit)
-        return self._counted(march(model, SCHEMES[self._time.scheme], self._dt, start, self._steps), numbers)
+        return counted(march(self._model, self._scheme, self._dt, start, self._steps), numbers, self._model.work)
 
     def snapshots(self, level: Level) -> list[Floats]:
         return [self.whole(level.past[0])] if self._every and level.step % self._every == 0 else []
@@ -133,7 +118,7 @@ class _SteadyJob(_FlowJob):
             )
 
     def advance(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
-        return self._counted(self._iterate(start, numbers), numbers)
+        return counted(self._iterate(start, numbers), numbers, self._newton.work)
 
     def measure(self, level: Level) -> Floats:
         return np.append(super().measure(level), self._solver.drop)
@@ -152,12 +137,21 @@ def _steady_startup_problem(problem: Problem) -> Problem:
     return dataclasses.replace(problem, flow=flow, space=space)
 
 
-def _plan(space: Workspace) -> Iterator[tuple[Path, Inputs, int, Callable[[], Job]]]:
+class Variant(NamedTuple):
+    """A run from the full model's state at time 0 with other time stepping. It stores no snapshots."""
+
+    folder: Path
+    scheme: str
+    dt: float
+    end: float | None
+
+
+def _plan(space: Workspace, variant: Variant | None = None) -> Iterator[tuple[Path, Inputs, int, Callable[[], Job]]]:
     """The folder, the inputs, the number of steps and the job of each run in turn. The last is the full model's own."""
     case, out = space.case, space.out
     startup, time = case.startup, case.time
-    common = {"physics": space.physics(), "probes": space.probes}
-    stepping = {"scheme": time.scheme} | ({} if time.steady else {"dt": time.dt, "tolerance": time.drop})
+    common = {"physics": space.physics(), "probes": probes_of(case)}
+    stepping = case.scheme_inputs(time.scheme) | ({} if time.steady else {"dt": time.dt, "tolerance": time.drop})
     before: Inputs = {}
     steady = transient = None
 
@@ -178,27 +172,30 @@ def _plan(space: Workspace) -> Iterator[tuple[Path, Inputs, int, Callable[[], Jo
         return
 
     assert time.dt and time.end
-    dt, first_dt = time.dt, startup.dt or time.dt
+    first_dt = startup.dt or time.dt
     if first_steps := step_count(startup.transient, first_dt):
         transient, inputs = out / "startup" / "transient", common | before | {"time": stepping | {"dt": first_dt}}
-        yield transient, inputs, first_steps, lambda: _UnsteadyJob(space, steady, first_steps, first_dt, 0)
+        yield transient, inputs, first_steps, lambda: _UnsteadyJob(space, steady, time.scheme, first_steps, first_dt, 0)
         before = {"startup": fingerprint(inputs | {"steps": first_steps})}
-    steps, inputs = (
-        step_count(time.end, dt),
-        common | before | {"time": stepping, "snapshots": settings_of(case.snapshots)},
-    )
-    yield out / "fom", inputs, steps, lambda: _UnsteadyJob(space, transient or steady, steps, dt, case.snapshots.every)
+    folder, scheme, dt, end = variant or Variant(out / "fom", time.scheme, time.dt, time.end)
+    steps, every = step_count(end or time.end, dt), 0 if variant else case.snapshots.every
+    inputs = common | before | {"time": case.scheme_inputs(scheme) | {"dt": dt, "tolerance": time.drop}}
+    inputs |= {} if variant else {"snapshots": settings_of(case.snapshots)}
+    yield folder, inputs, steps, lambda: _UnsteadyJob(space, transient or steady, scheme, steps, dt, every)
 
 
 def fom_inputs(space: Workspace) -> Inputs:
     return list(_plan(space))[-1][1]
 
 
-def run_fom(space: Workspace) -> Summary:
-    """Run what is missing of the start-up and the full model."""
+def run_fom(space: Workspace, variant: Variant | None = None) -> Summary:
+    """Run what is missing of the start-up and the full model. A variant's own failure is a result, not an error."""
     time, options = space.case.time, space.case.solver.petsc_options
     effort = {"tolerance": time.drop, "max_iterations": time.iteration_limit, "petsc_options": options}
-    for folder, inputs, steps, make_job in _plan(space):
-        summary = run_job(space, folder, inputs, steps, make_job, effort)
+    *startup, (folder, inputs, steps, make_job) = _plan(space, variant)
+    for stage in startup:
+        raise_failure(stage[0], run_job(space, *stage, effort))
+    summary = run_job(space, folder, inputs, steps, make_job, effort, functools.partial(with_statistics, folder))
+    if variant is None:
         raise_failure(folder, summary)
     return summary

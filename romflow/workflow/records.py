@@ -1,9 +1,11 @@
 """The record in each stage's folder of what its results were made from, and what happens when that changes."""
 
+import functools
 import hashlib
 import json
 import logging
 import time
+from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,12 +13,14 @@ from typing import Any
 from pydantic import BaseModel
 
 from romflow import __version__
+from romflow.case.schema import Case
 from romflow.errors import InputError
 from romflow.store.files import read_json, write_json
 
 log = logging.getLogger("romflow")
 
 Inputs = dict[str, Any]
+Summary = dict[str, Any]
 _LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py", "petsc4py")
 
 
@@ -25,12 +29,29 @@ def settings_of(section: BaseModel, *ignored: str) -> Inputs:
     return section.model_dump(mode="json", exclude_defaults=True, exclude=set(ignored))
 
 
+def physics_of(case: Case, mesh_hash: str, varied: Iterable[str] = ()) -> Inputs:
+    """What f depends on, but for the `varied` keys of the flow. Results of different physics never mix."""
+    return {
+        "mesh": mesh_hash,
+        "flow": settings_of(case.flow, *varied),
+        "space": settings_of(case.space),
+        "boundaries": {name: settings_of(boundary) for name, boundary in case.boundaries.items()},
+    }
+
+
+def probes_of(case: Case) -> list[Any]:
+    """Their order is that of the history's columns, so it counts."""
+    return [[name, *point] for name, point in case.probes.items()]
+
+
 def fingerprint(inputs: Inputs) -> str:
     return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def stored_inputs(folder: Path) -> Inputs | None:
     record = read_json(folder / "record.json")
+    if record is not None and not isinstance(record.get("inputs"), dict):
+        raise InputError(f"{folder / 'record.json'} is damaged: move its folder away to compute it again")
     return None if record is None else record["inputs"]
 
 
@@ -43,14 +64,15 @@ def differences(old: Any, new: Any, key: str = "") -> list[str]:
     return [] if old == new else [key]
 
 
-def _versions() -> dict[str, str]:
-    versions = {"romflow": __version__}
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"romflow": __version__}
     for library in _LIBRARIES:
         try:
-            versions[library] = metadata.version(library)
+            found[library] = metadata.version(library)
         except metadata.PackageNotFoundError:
-            versions[library] = "unknown"
-    return versions
+            found[library] = "unknown"
+    return found
 
 
 def set_aside(folder: Path, out: Path, reason: str) -> None:
@@ -65,17 +87,14 @@ def set_aside(folder: Path, out: Path, reason: str) -> None:
     log.warning("%s: %s; its earlier results are now in %s", folder, reason, target)
 
 
-def claim(folder: Path, out: Path, inputs: Inputs, case: BaseModel) -> None:
-    """Make `folder` the place for results of `inputs`, keeping what it holds if that came from the same."""
-    inputs = json.loads(json.dumps(inputs))
-    stored = stored_inputs(folder)
-    if stored == inputs:
-        return
-    if stored is not None:
-        set_aside(folder, out, f"{', '.join(differences(stored, inputs))} changed")
-    elif folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
+def as_stored(inputs: Inputs) -> Inputs:
+    return json.loads(json.dumps(inputs))
+
+
+def start_record(folder: Path, inputs: Inputs, case: Case) -> None:
+    """Make `folder`, which has no record, the place for results of `inputs`."""
+    if folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
         raise InputError(f"{folder} holds files but no record of romflow's: move it away, or choose another --out")
     folder.mkdir(parents=True, exist_ok=True)
-    write_json(
-        folder / "record.json", {"inputs": inputs, "case": case.model_dump(mode="json"), "versions": _versions()}
-    )
+    record = {"inputs": inputs, "case": case.model_dump(mode="json"), "versions": versions()}
+    write_json(folder / "record.json", record)

@@ -1,32 +1,26 @@
-"""Running a reduced model: on the whole mesh from the basis, or on the sample mesh from the trained model."""
+"""The stage that runs a reduced model: on the whole mesh from the basis, or on a sample mesh from the trained model."""
 
+import functools
+import hashlib
 import logging
-import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-
-from romflow.analysis.errors import signal_errors
 from romflow.arrays import Floats
+from romflow.case.reduction import HYPER_REDUCED, Method
 from romflow.errors import InputError
-from romflow.flow.outputs import Outputs, output_submesh
-from romflow.flow.system import FlowSystem
-from romflow.parallel import even_share, on_root, together, total
-from romflow.rom.model import GaussNewton, ReducedModel
-from romflow.rom.space import TrialSpace
-from romflow.rom.weighting import by_matrix, identity
-from romflow.stepping.march import Level, failure_at, march, step_count
-from romflow.stepping.schemes import SCHEMES
-from romflow.store.files import write_json
+from romflow.parallel import on_root
+from romflow.rom.parameters import Family
+from romflow.stepping.march import Level
+from romflow.store.models import load_description, load_model_pedigree
 from romflow.store.segments import last_step, read_history
-from romflow.store.spaces import load_basis, load_hyper_model, load_hyper_space
-from romflow.workflow.case import HYPER_REDUCED, Case, Method
-from romflow.workflow.pod import basis_path, require_unsteady
-from romflow.workflow.records import Inputs, fingerprint, stored_inputs
-from romflow.workflow.running import Job, Summary, raise_failure, run_job
+from romflow.store.spaces import Pedigree, load_pedigree
+from romflow.workflow.online import Online, Stepping, extrapolation_warning, parameter_values
+from romflow.workflow.records import Inputs, Summary, fingerprint, physics_of, probes_of, stored_inputs
+from romflow.workflow.reduction import Reduction, on_sample_mesh, on_whole_mesh
+from romflow.workflow.results import history_errors, with_statistics, write_surface
+from romflow.workflow.running import Job, counted, raise_failure, run_job
 from romflow.workflow.workspace import Workspace
 
 log = logging.getLogger("romflow")
@@ -34,211 +28,152 @@ log = logging.getLogger("romflow")
 _BASIS_TABLES = ("startup", "time", "snapshots", "pod")
 
 
-class Parts(NamedTuple):
-    """One rank's share of a reduced model."""
-
-    system: FlowSystem
-    space: TrialSpace  #: at the system's nodes
-    weights: Floats | None  #: the columns of the weighting matrix, unless that is the identity
-    row_weights: Floats | float
-    outputs: Outputs
-    output_space: TrialSpace
-    facts: Summary
-
-
-class Stepping(NamedTuple):
-    scheme: str
-    dt: float
-    steps: int
-    solver: GaussNewton
-
-    @classmethod
-    def of(cls, case: Case, method: Method, dt: float | None, end: float | None) -> "Stepping":
-        """The case's settings for a method. `dt` and `end` default to the full model's."""
-        dt, end, rom = dt or case.time.dt, end or case.time.end, case.rom
-        assert dt and end
-        kept = (1 if method == "lspg" else 8) if rom.jacobian_steps is None else rom.jacobian_steps
-        return cls(rom.scheme or case.time.scheme, dt, step_count(end, dt), GaussNewton(rom.tolerance, kept))
-
-    @property
-    def inputs(self) -> Inputs:
-        solver = self.solver
-        return {
-            "scheme": self.scheme,
-            "dt": self.dt,
-            "tolerance": solver.tolerance,
-            "jacobian_steps": solver.jacobian_steps,
-        }
-
-
-def model_path(space: Workspace) -> Path:
-    return space.out / "train" / "model" / "model.h5"
-
-
-def whole_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
-    problem, subdomain, probes = space.problem(), space.subdomain, space.mesh_facts.probes
-    system = FlowSystem(problem, subdomain)
-    outputs = Outputs(problem, output_submesh(problem, subdomain, probes), probes)
-    with together(space.comm):
-        trial, output_space = (load_basis(basis_path(space), nodes, modes) for nodes in (system.nodes, outputs.nodes))
-    facts = {"nodes": space.mesh_facts.nodes}
-    if method == "galerkin":
-        return Parts(system, trial, trial.modes[: system.rows], 1.0, outputs, output_space, facts)
-    return Parts(system, trial, None, system.row_weights(), outputs, output_space, facts)
-
-
-def _sample_mesh_parts(space: Workspace, method: Method, modes: int) -> Parts:
-    comm, path = space.comm, model_path(space)
-    with together(comm):
-        model = load_hyper_model(path)
-        problem = space.problem(model.sample_mesh.mesh.dimension)
-        # The stored order keeps neighbours together, so consecutive rows share most of their layers.
-        sample_rows, output_rows = (np.array(even_share(comm, mesh.rows), dtype=int) for mesh in model[:2])
-        system = FlowSystem(problem, model.sample_mesh.extract(sample_rows))
-        outputs = Outputs(problem, model.output_mesh.extract(output_rows), model.probes)
-        trial, output_space = (load_hyper_space(path, nodes, modes) for nodes in (system.nodes, outputs.nodes))
-    weights = model.gappy_columns[sample_rows] if method == "gnat" else None
-    facts = {"nodes": len(model.sample_mesh.nodes), "sample_nodes": model.sample_mesh.rows}
-    return Parts(system, trial, weights, system.row_weights(), outputs, output_space, facts)
-
-
 class ReducedJob(Job):
     """Its snapshots are the reduced coordinates."""
 
-    def __init__(self, space: Workspace, parts: Parts, stepping: Stepping, facts: Summary) -> None:
-        self._comm, self._stepping = space.comm, stepping
-        self._outputs, self._output_space = parts.outputs, parts.output_space
-        weighting = (
-            identity if parts.weights is None else by_matrix(parts.weights, space.comm, stepping.solver.precision)
-        )
-        self._model = ReducedModel(parts.system, parts.space, weighting, stepping.solver, space.comm, parts.row_weights)
-        self.columns = parts.outputs.names
-        self.facts = facts | parts.facts | {"modes": parts.space.size, "scheme": stepping.scheme, "dt": stepping.dt}
-        self._model.warm_up()
-        self._values = self._measure(self.first_state())
+    def __init__(self, space: Workspace, reduction: Reduction, stepping: Stepping) -> None:
+        self._comm, self._online = space.comm, Online(reduction, space.case, stepping)
+        self.columns = self._online.outputs.names
+        self.facts = {"method": reduction.method, **reduction.facts, "modes": reduction.space.size}
+        self.facts |= {"scheme": stepping.scheme} | ({} if space.case.time.steady else {"dt": stepping.dt})
 
     def first_state(self) -> Floats:
-        return np.zeros(self._output_space.size)
-
-    def _measure(self, coordinates: Floats) -> Floats:
-        return total(self._comm, self._outputs.measure(self._output_space.state(coordinates)))
+        return self._online.start
 
     def advance(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
-        model, stepping = self._model, self._stepping
-        model.iterations, model.jacobians = (
-            int(numbers.get(key, 0)) for key in ("gauss_newton_iterations", "jacobians")
-        )
-        for level in march(model, SCHEMES[stepping.scheme], stepping.dt, start, stepping.steps):
-            self._values = self._measure(level.past[0])
-            # A sample mesh need not hold the walls and probes, so a blow-up may show there first.
-            if not (np.isfinite(self._values).all() and (self._values[:-2] > 0.0).all()):
-                raise failure_at(level.step, level.time, "negative pressure at a probe, or no finite force")
-            numbers.update(gauss_newton_iterations=model.iterations, jacobians=model.jacobians)
-            yield level
+        return counted(self._online.levels(start, numbers), numbers, self._online.model.work)
 
     def measure(self, level: Level) -> Floats:
-        return self._values
+        return self._online.values
 
     def snapshots(self, level: Level) -> list[Floats]:
         return [level.past[0]]
 
-
-def history_errors(folder: Path, truth: Path) -> dict[str, dict[str, float | None]]:
-    """Both error measures of each output of the run in `folder`, over the time that it shares with `truth`."""
-    ours, theirs = read_history(folder), read_history(truth)
-    return {
-        name: {measure: value if math.isfinite(value) else None for measure, value in errors._asdict().items()}
-        for name in ours
-        if name != "time" and name in theirs
-        for errors in [signal_errors(ours["time"], ours[name], theirs["time"], theirs[name])]
-    }
+    def finish(self, folder: Path, level: Level) -> None:
+        write_surface(folder, self._online.outputs, self._online.observed_space.state(level.past[0]), self._comm)
 
 
-def stored_basis(space: Workspace) -> tuple[Inputs, int]:
-    """The inputs and the size of the stored basis, which must fit the case."""
-    folder = basis_path(space).parent
-    inputs, summary = space.earlier(folder, "pod", space.physics())
-    space.warn_of_other_settings(folder, _BASIS_TABLES)
-    return inputs, summary["modes"]
+def stored_basis(space: Workspace) -> tuple[Inputs, Pedigree]:
+    """The inputs and the pedigree of the stored basis, which must fit the case."""
+    if space.portable:
+        raise InputError(f"{space.source} holds only hyper-reduced models: choose from {', '.join(HYPER_REDUCED)}")
+    inputs, _ = space.earlier(space.basis_path.parent, "pod")
+    space.warn_of_other_settings(space.basis_path.parent, _BASIS_TABLES)
+    return inputs, on_root(space.comm, lambda: load_pedigree(space.basis_path))
 
 
-def _stored_model(space: Workspace) -> tuple[Inputs, int]:
+def stored_model(space: Workspace) -> tuple[Inputs, Pedigree]:
     """The same for the trained model. The mesh file and the basis are compared with it only if they are there."""
-    folder, case = model_path(space).parent, space.case
-    inputs, summary = space.earlier(folder, "train", None)
-    same_file = on_root(space.comm, lambda: not case.mesh.exists() or space.mesh_file_hash() == summary["mesh_file"])
-    basis = on_root(space.comm, lambda: stored_inputs(basis_path(space).parent))
-    wanted = {
-        "physics": space.physics(inputs["physics"]["mesh"] if same_file else None),
-        "probes": space.probes,
-        "basis": fingerprint(basis) if basis else inputs["basis"],
-    }
-    space.require(folder, "train", {key: inputs[key] for key in wanted}, wanted)
-    space.warn_of_other_settings(folder, (*_BASIS_TABLES, "hyper"))
-    return inputs, summary["modes"]
+    path, case, domain = space.model_path, space.case, space.domain
+    if not space.portable:
+        space.earlier(path.parent, "train", same_physics=False)
+        space.warn_of_other_settings(path.parent, (*_BASIS_TABLES, "hyper"))
+    description = on_root(space.comm, lambda: load_description(path))
+    inputs, summary = description["inputs"], description["summary"]
+
+    def same_file() -> bool:
+        if space.portable or (isinstance(case.mesh, Path) and not case.mesh.exists()):
+            return True
+        # The stamp spares reading a large mesh.
+        return [] != domain.file_stamp() == summary["mesh_stamp"] or domain.file_hash() == summary["mesh_file"]
+
+    mesh = inputs["physics"]["mesh"] if on_root(space.comm, same_file) else domain.facts.hash
+    basis = on_root(space.comm, lambda: None if space.portable else stored_inputs(space.basis_path.parent))
+    wanted = {"physics": physics_of(case, mesh, inputs.get("parameters", ())), "probes": probes_of(case)}
+    wanted |= {"basis": fingerprint(basis) if basis else inputs["basis"]}
+    space.require(path if space.portable else path.parent, "train", {key: inputs[key] for key in wanted}, wanted)
+    return inputs, on_root(space.comm, lambda: load_model_pedigree(path))
 
 
 def rom_folder(space: Workspace, name: str) -> Path:
-    if not re.fullmatch(r"[^./\\\0][^/\\\0]{0,99}", name):
+    if not re.fullmatch(r"[^./\\\0][^/\\\0]*", name) or len(name.encode(errors="replace")) > 200:
         raise InputError(
-            f"--name {name!r} cannot name a folder: it must not be empty, start with a dot or hold a slash"
+            f"--name {name!r} cannot name a folder: it must not be empty or very long, start with a dot or hold a slash"
         )
     return space.out / "rom" / name
 
 
+def basis_size(space: Workspace, pedigree: Pedigree) -> int:
+    """The number of modes that the case's reduced models use."""
+    modes, stored = space.case.rom.modes, pedigree.projection.coordinates.shape[1]
+    if (modes or stored) > stored:
+        raise InputError(
+            f"{space.source}: rom.modes is {modes}, but only {stored} are stored: raise pod.modes or pod.energy"
+        )
+    if space.case.time.steady != (pedigree.projection.counts.max() == 1):
+        raise InputError(
+            f"{space.source}: time.scheme: a steady and an unsteady case cannot share a basis: train again"
+        )
+    return modes or stored
+
+
+def weighting_inputs(space: Workspace, method: Method) -> Inputs:
+    if method != "lspg" or not (path := space.case.rom.weighting):
+        return {}
+    return {"weighting": on_root(space.comm, lambda: hashlib.sha256(path.read_bytes()).hexdigest())}
+
+
 def run_rom(space: Workspace, method: Method, name: str | None = None) -> Summary:
     """Run one reduced model into `rom/NAME`. A blow-up is reported in the summary."""
-    require_unsteady(space)
-    case, folder = space.case, rom_folder(space, method if name is None else name)
-    source, stored_modes = (_stored_model if method in HYPER_REDUCED else stored_basis)(space)
-    modes = case.rom.modes or stored_modes
-    if modes > stored_modes:
-        raise InputError(
-            f"{space.source}: rom.modes is {modes}, but only {stored_modes} are stored: raise pod.modes or pod.energy"
-        )
-    stepping = Stepping.of(case, method, case.rom.dt, case.rom.end)
-    probes = space.probes
-    inputs = {
-        "physics": source["physics"],
-        "probes": probes,
-        "method": method,
-        "rom": stepping.inputs | {"modes": modes},
-    }
-    inputs |= {"fom": source["fom"], "basis": source["basis"] if method in HYPER_REDUCED else fingerprint(source)}
-    inputs |= {"model": fingerprint(source)} if method in HYPER_REDUCED else {}
+    case, folder, hyper = space.case, rom_folder(space, method if name is None else name), method in HYPER_REDUCED
+    source, pedigree = (stored_model if hyper else stored_basis)(space)
+    modes, values = basis_size(space, pedigree), parameter_values(case, pedigree.family)
+    stepping, warning = Stepping.of(case, method, pedigree, modes), extrapolation_warning(case, pedigree.family)
+    if stepping.reason:
+        log.info("%s: the time step is %g: %s", space.output.label(folder), stepping.dt, stepping.reason)
+    if warning:
+        log.warning("%s", warning)
 
-    make_parts = _sample_mesh_parts if method in HYPER_REDUCED else whole_mesh_parts
+    inputs = {"physics": source["physics"], "probes": probes_of(case), "method": method, "fom": source["fom"]}
+    inputs |= {"rom": stepping.inputs(case) | {"modes": modes}} | ({"parameters": values} if values else {})
+    inputs |= {"basis": source["basis"], "model": fingerprint(source)} if hyper else {"basis": fingerprint(source)}
+    inputs |= weighting_inputs(space, method)
 
     def make_job() -> Job:
-        return ReducedJob(space, make_parts(space, method, modes), stepping, {"method": method})
+        if hyper:
+            return ReducedJob(space, on_sample_mesh(space.model_path, case, method, modes, space.comm), stepping)
+        return ReducedJob(space, on_whole_mesh(space, method, modes), stepping)
 
-    summary = run_job(space, folder, inputs, stepping.steps, make_job)
-    return on_root(space.comm, lambda: _with_errors(folder, summary, inputs, space.out / "fom"))
+    notes: Summary = {"parameters": values, "extrapolated": bool(warning)} if values else {}
+    notes |= {"dt_reason": stepping.reason} if stepping.reason else {}
+    amend = functools.partial(_amended, space, folder, inputs, pedigree.family, notes)
+    return run_job(space, folder, inputs, stepping.steps, make_job, amend=amend)
 
 
-def _with_errors(folder: Path, summary: Summary, inputs: Inputs, truth: Path) -> Summary:
-    """Bring the summary's errors up to date with the stored full run, which may have been continued since."""
-    full = stored_inputs(truth)
-    if full is None or last_step(truth) < 0:
-        return summary
-    if fingerprint(full) != inputs["fom"] or full["probes"] != inputs["probes"]:
-        log.warning("%s is not the run that the basis came from, or has other probes: no errors are computed", truth)
-        return summary
-    until = min(summary["time"], float(read_history(truth)["time"][-1]))
-    updated = summary | {"errors": history_errors(folder, truth), "errors_until": until}
-    if updated != summary:
-        write_json(folder / "summary.json", updated)
-    return updated
+def _truth(space: Workspace, inputs: Inputs, family: Family) -> Path | None:
+    """The stored full run that starts where this reduced one does: the one that the basis came from, if any."""
+    values = parameter_values(space.case, family)
+    truth = space.at(values).out / "fom"
+    if space.case.time.steady or not (full := stored_inputs(truth)) or last_step(truth) < 0:
+        return None
+    if fingerprint(full) not in inputs["fom"].split("+") or full["probes"] != inputs["probes"]:
+        log.warning("%s is not a run that the basis came from, or has other probes: no errors are computed", truth)
+        return None
+    return truth
+
+
+def _amended(space: Workspace, folder: Path, inputs: Inputs, family: Family, notes: Summary, old: Summary) -> Summary:
+    """The errors follow the stored full run, which may have been continued since."""
+    summary: Summary = {"indicator": None} | with_statistics(folder, old) | notes
+    if truth := _truth(space, inputs, family):
+        true = read_history(truth)
+        until = min(summary["time"], float(true["time"][-1]))
+        summary |= {"errors": history_errors(read_history(folder), true), "errors_until": until}
+    return summary
 
 
 def run_one_rom(space: Workspace, name: str | None) -> None:
-    """Run the first of the case's methods and report its errors. Here a blow-up is an error."""
+    """Run the first of the case's methods and report its outputs. Here a blow-up is an error."""
     if not space.case.rom.methods:
         raise InputError(f"{space.source}: rom.methods is empty: give --method")
     method = space.case.rom.methods[0]
     summary = run_rom(space, method, name)
     raise_failure(rom_folder(space, name or method), summary)
-    for output, errors in summary.get("errors", {}).items():
-        if None not in errors.values():
+    for output, figures in summary["outputs"].items():
+        words = [f"{key} {value:.6g}" for key, value in figures.items() if value is not None]
+        errors = summary.get("errors", {}).get(output)
+        if errors and None not in errors.values():
             measures = f"paper's error {errors['relative']:.3%}, fluctuation error {errors['fluctuation']:.2%}"
-            log.info("%s up to time %g: %s", output, summary["errors_until"], measures)
+            words = [f"{measures} up to time {summary['errors_until']:g}"]
+        log.info("%s: %s", output, ", ".join(words))
+    log.info("error indicator: %.3g", summary["indicator"])

@@ -1,12 +1,12 @@
 """Driving any run: its history, snapshots, checkpoints, progress lines and summary, and resuming it."""
 
-import csv
+import contextlib
 import ctypes
-import io
+import functools
 import logging
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +14,16 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.atomic import write_text
-from romflow.errors import SolutionError
+from romflow.errors import Interrupted, SolutionError
 from romflow.parallel import on_root, together
 from romflow.stepping.march import Level
-from romflow.store.files import read_json, write_json
+from romflow.store.files import csv_text, write_json
 from romflow.store.segments import Checkpoint, SegmentWriter, last_step, read_checkpoint, read_history
-from romflow.workflow.records import Inputs, set_aside
+from romflow.workflow.records import Inputs, Summary
 from romflow.workflow.workspace import Workspace
 
 log = logging.getLogger("romflow")
 
-Summary = dict[str, Any]
 # The seconds between checkpoints, and between progress lines, grow with the run's age within these bounds.
 _CHECKPOINT_SECONDS = (5.0, 600.0)
 _PROGRESS_SECONDS = (5.0, 60.0)
@@ -67,11 +66,12 @@ class Job(ABC):
         """Write what is left to write at the end, whether the run failed or not."""
 
 
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Floats are written in full precision."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()
+def counted(levels: Iterator[Level], numbers: dict[str, float], work: Callable[[], dict[str, int]]) -> Iterator[Level]:
+    """Keep a solver's counts of its `work` in `numbers`, on top of those that a resumed run has stored."""
+    before = {name: int(numbers.get(name, 0)) - count for name, count in work().items()}
+    for level in levels:
+        numbers.update({name: before[name] + count for name, count in work().items()})
+        yield level
 
 
 class _Pace:
@@ -114,10 +114,16 @@ class _Recorder:
             log.info("%s: step %d of %d  %s", self._label, level.step, self._steps, shown)
         return self._checkpoints.due()
 
+    def close(self) -> None:
+        """Let go of the files. What follows the last checkpoint is of no use, and may have met a full disk."""
+        self.segments.abandon()
+        with contextlib.suppress(OSError):
+            self.history.close()
+
 
 class _Run:
     def __init__(self, space: Workspace, folder: Path, label: str, steps: int, job: Job) -> None:
-        self._comm, self._folder, self._job = space.comm, folder, job
+        self._comm, self._folder, self._job, self._stop = space.comm, folder, job, space.output.stop
         with together(self._comm):
             stored = read_checkpoint(folder, job.rows)
             if self._comm.rank == 0:
@@ -125,7 +131,8 @@ class _Run:
         self.level = Level(*stored[:3]) if stored else Level(0, 0.0, [job.first_state()])
         self._numbers = dict(stored.numbers) if stored else {"solve_seconds": 0.0, "core_seconds": 0.0}
         self._committed = stored.step if stored else -1
-        self._clock = time.perf_counter()
+        self._clock = self._last_record = time.perf_counter()
+        self._longest_step = 0.0
 
     def _tick(self) -> None:
         elapsed = time.perf_counter() - self._clock
@@ -133,9 +140,15 @@ class _Run:
         self._numbers["solve_seconds"] += elapsed
         self._numbers["core_seconds"] += elapsed * self._comm.size
 
-    def _record(self) -> bool:
+    def _record(self) -> tuple[bool, str | None]:
+        """Whether a checkpoint is due, and why the run should stop."""
         values, snapshots = self._job.measure(self.level), self._job.snapshots(self.level)
-        return on_root(self._comm, lambda: self._recorder.record(self.level, values, snapshots))
+        now = time.perf_counter()
+        self._longest_step, self._last_record = max(self._longest_step, now - self._last_record), now
+        with together(self._comm):
+            due = self._comm.rank == 0 and self._recorder.record(self.level, values, snapshots)
+        dues, reasons = zip(*self._comm.allgather((due, self._stop.reason(self._longest_step))), strict=True)
+        return dues[0], next(filter(None, reasons), None)
 
     def _checkpoint(self) -> None:
         level = self.level
@@ -166,16 +179,23 @@ class _Run:
         try:
             for level in self._job.advance(self.level, self._numbers):
                 self.level = level
-                if self._record():
+                due, reason = self._record()
+                if due or reason:
                     self._checkpoint()
                     self._summarise("interrupted")
+                if reason:
+                    raise Interrupted(
+                        f"stopped by {reason} after step {level.step} of {self._folder}: the same command resumes there"
+                    )
         except SolutionError as error:
             status, failure = "failed", {"message": str(error)}
         self._checkpoint()
         self._job.finish(self._folder, self.level)
-        summary = self._summarise(status, **failure)
-        on_root(self._comm, lambda: self._recorder.history.close())
-        return summary
+        return self._summarise(status, **failure)
+
+    def close(self) -> None:
+        if self._comm.rank == 0:
+            self._recorder.close()
 
 
 def _return_free_memory() -> None:
@@ -191,32 +211,42 @@ def run_job(
     steps: int,
     make_job: Callable[[], Job],
     effort: Inputs | None = None,
+    amend: Callable[[Summary], Summary] = dict,
 ) -> Summary:
     """Bring the run in `folder` to its last step, doing only what is missing. A failure is reported in the summary.
 
     A change of `inputs` starts the run afresh. A change of `steps`, or of the settings in `effort`, which say only how
-    hard to try, goes on from where it ended.
+    hard to try, goes on from where it ended. `amend` adds to the summary of a new or a reused run, on rank 0.
     """
-    label = folder.relative_to(space.out).as_posix()
+    output, label = space.output, space.output.label(folder)
 
-    def shorten() -> None:
-        if last_step(folder) > steps:
-            set_aside(folder, space.out, "the run now ends earlier")
+    def shorten() -> int:
+        if last_step(folder) > steps and not output.inspecting:
+            output.set_aside(folder, "the run now ends earlier")
+            output.claim(folder, inputs, space.case)
+        return last_step(folder)
 
-    on_root(space.comm, shorten)
-    space.claim(folder, inputs)
-    summary, stored = on_root(space.comm, lambda: (read_json(folder / "summary.json"), last_step(folder)))
-    plan = {"planned_steps": steps} | (effort or {})
-    if summary and summary["status"] != "interrupted" and (plan | {"steps": stored}).items() <= summary.items():
-        log.info("%s: reusing the stored run", label)
-        return summary
-    log.info("%s: %s", label, f"resuming after step {stored}" if stored >= 0 else "setting up")
-    job = make_job()
-    job.facts |= plan
-    _return_free_memory()
-    summary = _Run(space, folder, label, steps, job).go()
-    log.info("%s: %s after %d steps in %.1f s", label, summary["status"], summary["steps"], summary["solve_seconds"])
-    return summary
+    def amended(summary: Summary) -> Summary:
+        if (new := amend(summary)) != summary and not output.inspecting:
+            write_json(folder / "summary.json", new)
+        return new
+
+    with space.stage(folder, inputs) as summary:
+        stored, plan = on_root(space.comm, shorten), {"planned_steps": steps} | (effort or {})
+        if summary and summary["status"] != "interrupted" and (plan | {"steps": stored}).items() <= summary.items():
+            output.reusing(folder)
+        else:
+            output.begin(folder)
+            log.info("%s: %s", label, f"resuming after step {stored}" if stored >= 0 else "setting up")
+            job = make_job()
+            job.facts |= plan
+            _return_free_memory()
+            output.stop.arm()
+            with contextlib.closing(_Run(space, folder, label, steps, job)) as run:
+                summary = run.go()
+            outcome = summary["status"], summary["steps"], summary["solve_seconds"]
+            log.info("%s: %s after %d steps in %.1f s", label, *outcome)
+        return on_root(space.comm, functools.partial(amended, summary))
 
 
 def raise_failure(folder: Path, summary: Summary) -> None:

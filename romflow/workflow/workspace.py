@@ -1,30 +1,24 @@
-"""A case with its output folder: the mesh, each rank's part of it, and access to earlier stages."""
+"""A case with its mesh and its output folder, and access to its earlier stages."""
 
 from __future__ import annotations
 
-import hashlib
+import dataclasses
 import logging
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
+from romflow.case.schema import Case
 from romflow.errors import InputError
-from romflow.flow.boundaries import wall_distance
 from romflow.flow.settings import Problem
-from romflow.mesh.files import companion_files, read_mesh
-from romflow.mesh.graph import partition, reorder
-from romflow.mesh.mesh import Mesh
-from romflow.mesh.probes import Probes, locate_probes
-from romflow.mesh.submesh import Submesh
-from romflow.parallel import Comm, deal, on_root, together
-from romflow.store.files import create_hdf5, open_hdf5, read_json
-from romflow.store.meshes import load_mesh, mesh_hash, save_mesh
-from romflow.workflow.case import Case
-from romflow.workflow.case_file import suggestion
-from romflow.workflow.records import Inputs, claim, differences, settings_of, stored_inputs
+from romflow.interrupts import Stop
+from romflow.parallel import Comm, on_root
+from romflow.rom.parameters import label
+from romflow.store.files import read_json
+from romflow.workflow.domain import Domain
+from romflow.workflow.folder import OutputFolder
+from romflow.workflow.records import Inputs, Summary, differences, physics_of, stored_inputs
 
 log = logging.getLogger("romflow")
 
@@ -32,99 +26,76 @@ log = logging.getLogger("romflow")
 _HARMLESS = ("end", "max_iterations", "memory_mb")
 
 
-class MeshFacts(NamedTuple):
-    hash: str
-    nodes: int
-    dimension: int
-    probes: Probes
-
-
+@dataclasses.dataclass(frozen=True)
 class Workspace:
-    """Every method and property is collective, but for those that say they run on rank 0."""
+    """Every method is collective.
 
-    def __init__(self, case: Case, source: Path, out: Path, comm: Comm) -> None:
-        self.case, self.source, self.out, self.comm = case, source, out, comm
+    Attributes:
+        source: the file that the case came from: a case file, or a trained model.
+        out: where this case's stages are. For a training point it lies within the output folder.
+    """
 
-    def claim(self, folder: Path, inputs: Inputs) -> None:
-        on_root(self.comm, lambda: claim(folder, self.out, inputs, self.case))
+    case: Case
+    source: Path
+    out: Path
+    output: OutputFolder
+    domain: Domain
 
-    def mesh_file_hash(self) -> str:
-        """On rank 0."""
-        path = self.case.mesh
-        if not path.is_file():
-            raise InputError(f"{self.source}: mesh: there is no file {path}")
-        digests = []
-        for part in [path, *companion_files(path)]:
-            with part.open("rb") as file:
-                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-        return "+".join(digests)
-
-    def stored_mesh(self) -> Mesh:
-        """On rank 0, once `mesh_facts` is known: the mesh in the order of all stored results."""
-        with open_hdf5(self.out / "mesh" / "mesh.h5", "mesh") as file:
-            return load_mesh(file)
-
-    def _prepare_mesh(self) -> MeshFacts:
-        folder, inputs = self.out / "mesh", {"mesh file": self.mesh_file_hash()}
-        known = stored_inputs(folder) == inputs and (folder / "mesh.h5").exists()
-        mesh = self.stored_mesh() if known else reorder(read_mesh(self.case.mesh))
-        try:
-            _check_against_mesh(self.case, mesh)
-            probes = locate_probes(mesh, self.case.probes)
-        except InputError as error:
-            raise InputError(f"{self.source}: {error}") from None
-        if not known:
-            claim(folder, self.out, inputs, self.case)
-            with create_hdf5(folder / "mesh.h5", "mesh") as file:
-                save_mesh(file, mesh)
-        return MeshFacts(mesh_hash(mesh), len(mesh.points), mesh.dimension, probes)
-
-    @cached_property
-    def mesh_facts(self) -> MeshFacts:
-        """Reading them checks the case against the mesh, and stores the ordered mesh."""
-        return on_root(self.comm, self._prepare_mesh)
-
-    def problem(self, dimension: int | None = None) -> Problem:
-        case = self.case
-        return Problem(case.flow, case.space, case.boundaries, dimension or self.mesh_facts.dimension)
-
-    def whole_mesh(self, problem: Problem) -> Submesh:
-        """On rank 0."""
-        mesh = self.stored_mesh()
-        return Submesh.whole(mesh, wall_distance(problem, mesh), problem.layers)
-
-    @cached_property
-    def subdomain(self) -> Submesh:
-        """This rank's part. Only rank 0 sees the whole mesh, and only here."""
-        problem = self.problem()
-        with together(self.comm):
-            if self.comm.rank == 0:
-                whole = self.whole_mesh(problem)
-                owners = partition(whole.mesh, self.comm.size)
-        return deal(self.comm, lambda rank: whole.extract(np.flatnonzero(owners == rank)))
+    @classmethod
+    def open(cls, case: Case, source: Path, out: Path, comm: Comm, stop: Stop) -> Workspace:
+        output = OutputFolder(out, comm, stop)
+        return cls(case, source, out, output, Domain(case, source, output))
 
     @property
-    def probes(self) -> list[Any]:
-        """The probes as a record holds them. Their order is that of the history's columns, so it counts."""
-        return [[name, *point] for name, point in self.case.probes.items()]
+    def comm(self) -> Comm:
+        return self.output.comm
 
-    def physics(self, mesh: str | None = None) -> Inputs:
-        """What f depends on. Results of different physics never mix."""
-        case = self.case
-        return {
-            "mesh": mesh or self.mesh_facts.hash,
-            "flow": settings_of(case.flow),
-            "space": settings_of(case.space),
-            "boundaries": {name: settings_of(boundary) for name, boundary in case.boundaries.items()},
-        }
+    @property
+    def basis_path(self) -> Path:
+        return self.out / "pod" / "basis.h5"
 
-    def earlier(self, folder: Path, command: str, physics: Inputs | None) -> tuple[Inputs, dict[str, Any]]:
-        """The inputs and the summary of a stage that this one builds on. It must be of the given physics."""
-        inputs, summary = on_root(self.comm, lambda: (stored_inputs(folder), read_json(folder / "summary.json")))
+    @property
+    def portable(self) -> bool:
+        """Whether the case came from a trained model's file."""
+        return self.source.suffix == ".h5"
+
+    @property
+    def model_path(self) -> Path:
+        return self.source if self.portable else self.out / "train" / "model" / "model.h5"
+
+    def at(self, values: Mapping[str, float]) -> Workspace:
+        """That of a training point. A case without parameters is its own only point."""
+        if not values:
+            return self
+        return dataclasses.replace(self, case=self.case.at(values), out=self.output.root / "points" / label(values))
+
+    def changed(self, **tables: Mapping[str, Any]) -> Workspace:
+        """With other values for some keys."""
+        update = {name: getattr(self.case, name).model_copy(update=keys) for name, keys in tables.items()}
+        return dataclasses.replace(self, case=self.case.model_copy(update=update))
+
+    def stage(self, folder: Path, inputs: Inputs) -> AbstractContextManager[Summary | None]:
+        return self.output.stage(folder, inputs, self.case)
+
+    def problem(self) -> Problem:
+        return self.case.problem(self.domain.facts.dimension)
+
+    def physics(self, varied: Iterable[str] = ()) -> Inputs:
+        return physics_of(self.case, self.domain.facts.hash, varied)
+
+    def earlier(self, folder: Path, command: str, same_physics: bool = True) -> tuple[Inputs, Summary]:
+        """The inputs and the summary of a stage that this one builds on."""
+
+        def read() -> tuple[Inputs | None, Summary | None]:
+            self.output.locks.use(folder)
+            return stored_inputs(folder), read_json(folder / "summary.json")
+
+        inputs, summary = on_root(self.comm, read)
         if inputs is None or summary is None:
             raise InputError(f"{folder} holds no results: run `romflow {command} {self.source}` first")
-        if physics is not None:
-            self.require(folder, command, {"physics": inputs["physics"]}, {"physics": physics})
+        if same_physics:
+            wanted = self.physics(inputs.get("parameters", ()))
+            self.require(folder, command, {"physics": inputs["physics"]}, {"physics": wanted})
         return inputs, summary
 
     def warn_of_other_settings(self, folder: Path, tables: Sequence[str]) -> None:
@@ -138,29 +109,12 @@ class Workspace:
 
     def require(self, folder: Path, command: str, stored: Inputs, wanted: Inputs) -> None:
         if changed := differences(stored, wanted):
-            raise InputError(
-                f"{folder} was made with another {', '.join(changed)}: run `romflow {command} {self.source}` again, "
-                "or choose another --out"
-            )
+            remedy = f"run `romflow {command} {self.source}` again, or choose another --out"
+            remedy = "only the parameters that it was trained over can change" if self.portable else remedy
+            raise InputError(f"{folder} was made with another {', '.join(changed)}: {remedy}")
 
 
 def warn_of_differences(folder: Path, stored: Inputs, wanted: Inputs) -> None:
     """For settings of an earlier stage that do not make its results unusable."""
     if changed := differences(stored, wanted):
         log.warning("using %s as it is, although it was made with another %s", folder, ", ".join(changed))
-
-
-def _check_against_mesh(case: Case, mesh: Mesh) -> None:
-    unset = [marker for marker in mesh.markers if marker not in case.boundaries]
-    for name, boundary in case.boundaries.items():
-        if name not in mesh.markers:
-            raise InputError(
-                f"boundaries.{name} is no marker of {case.mesh.name}: {suggestion(name, unset or mesh.markers)}"
-            )
-        if boundary.direction and mesh.dimension == 2 and any(boundary.direction[2:]):
-            raise InputError(f"boundaries.{name}.direction leaves the plane of the two-dimensional mesh")
-    if unset:
-        names = ", ".join(f"'{marker}'" for marker in unset)
-        raise InputError(f"[boundaries] gives no condition for {names} of {case.mesh.name}: add a line for each")
-    if case.flow.lift_axis == "z" and mesh.dimension == 2:
-        raise InputError("flow.lift_axis is 'z', but the mesh is two-dimensional: use 'y'")

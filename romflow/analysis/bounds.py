@@ -1,0 +1,175 @@
+"""The paper's error bounds, from a reduced and a full model that take the same steps side by side.
+
+All norms are in the trial space's scaled variables. The paper assumes exact solves; here what the solvers leave is
+added, so the bounds hold for the computed states.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from romflow.analysis.recursion import (
+    Link,
+    largest_step,
+    local_bounds,
+    log_global_bounds,
+    multistep_link,
+    runge_kutta_link,
+)
+from romflow.arrays import Floats
+from romflow.errors import SolutionError
+from romflow.parallel import norm
+from romflow.rom.model import GaussNewton, ReducedModel
+from romflow.rom.projector import Projector
+from romflow.rom.space import TrialSpace
+from romflow.rom.weighting import Weighting
+from romflow.solvers.full_model import FullModel
+from romflow.solvers.newton import Newton
+from romflow.stepping.march import Level, march
+from romflow.stepping.schemes import Multistep, RungeKutta, Scheme, Step
+from romflow.stepping.stages import Point, Stage, combination
+from romflow.stepping.tables import SCHEMES, starter
+from romflow.system import System
+
+_KINDS = ("a_posteriori", "a_priori")
+_TOLERANCE = 1e-8
+
+
+class Bounds(NamedTuple):
+    """Bounds on the norm of the difference between a reduced model's state and the full model's, at each step.
+
+    Their names are `local_a_posteriori`, `global_a_posteriori`, `local_a_priori`, `global_a_priori` and
+    `backward_euler`. Each is in either `log10` or `unavailable`.
+    """
+
+    lipschitz: float
+    times: Floats
+    #: The true error. Where no bound can hold nothing is run, and this and `times` are empty.
+    errors: Floats
+    #: The logarithm of each bound, since the global ones soon outgrow any float.
+    log10: dict[str, Floats]
+    #: For each bound whose conditions fail, why.
+    unavailable: dict[str, str]
+    #: With backward Euler, the error of each step's increment relative to the full model's from the same state.
+    increment_errors: Floats | None = None
+    #: Why the steps end early, if they do.
+    failure: str | None = None
+
+
+def _too_large(dt: float, limit: float, kappa: float) -> str:
+    return f"it needs a time step below {limit:.3g} for the Lipschitz constant {kappa:.3g}, and the step is {dt:g}"
+
+
+class _Audit:
+    """Turns each pair of steps into a link of each recursion."""
+
+    def __init__(self, system: System, space: TrialSpace, weighting: Weighting, dt: float, kappa: float) -> None:
+        self._system, self._space, self._weighting, self._dt, self._kappa = system, space, weighting, dt, kappa
+        self.rows = space.at(slice(system.rows))
+        self.full = FullModel(Newton(system, weighting.comm), _TOLERANCE)
+        self.links: dict[str, list[Link]] = defaultdict(list)
+        self.unavailable: dict[str, str] = {}
+
+    def norm(self, vector: Floats) -> float:
+        return norm(self._weighting.comm, vector)
+
+    def _rates(self, ours: Point, theirs: Point) -> tuple[Floats, Floats]:
+        """The scaled f of the reduced and of the full model."""
+        rate = self._system.rhs(self._space.state(ours.coordinates), ours.time)
+        return rate / self.rows.scales, self.full.velocity(theirs) / self.rows.scales
+
+    def _projector(self, point: Point, weight: float) -> Projector:
+        state = self._space.state(point.coordinates)
+        return Projector(self._system, self._space, self._weighting, state, point.time, weight)
+
+    def _holds(self, kind: str, scheme: Scheme, stretch: Floats | float) -> bool:
+        if self._dt >= (limit := largest_step(scheme, self._kappa, stretch)):
+            also = f", with a projector of norm {np.max(stretch):.3g}" if np.max(stretch) > 1.001 else ""
+            self.unavailable.setdefault(kind, _too_large(self._dt, limit, self._kappa) + also)
+        return kind not in self.unavailable
+
+    def multistep(self, scheme: Multistep, number: int, ours: Sequence[Floats], theirs: Sequence[Floats]) -> None:
+        """`ours` and `theirs` have the new state and the past ones."""
+        dt, ages = self._dt, range(len(scheme.alpha))
+        points = [[Point(states[age], (number - age) * dt) for states in (ours, theirs)] for age in ages]
+        project = self._projector(points[0][0], dt * scheme.beta[0])
+        pairs = [self._rates(*points[age]) if scheme.beta[age] else (0.0 * theirs[0],) * 2 for age in ages]
+        our_sum, their_sum = (combination(dt * scheme.beta, rates) for rates in zip(*pairs, strict=True))
+        unsolved = self.norm(self.rows.modes @ combination(scheme.alpha, ours) - project(our_sum))
+        unsolved += self.norm(combination(scheme.alpha, theirs) / self.rows.scales - their_sum)
+        for kind, rates, stretch in zip(_KINDS, zip(*pairs, strict=True), (1.0, project.norm), strict=True):
+            if self._holds(kind, scheme, stretch):
+                missed = np.array([self.norm(rate - project(rate)) for rate in rates])
+                self.links[kind].append(multistep_link(scheme, dt, self._kappa * stretch, missed, unsolved))
+
+    def runge_kutta(self, scheme: RungeKutta, ours: Step, theirs: Step) -> None:
+        """The paper's term for the coupling of LSPG's stages equals P times the stage's residual."""
+        missed, stretches = np.zeros((2, len(scheme.b))), np.ones((2, len(scheme.b)))
+        for i, (our_point, their_point) in enumerate(zip(ours.points, theirs.points, strict=True)):
+            project, rates = self._projector(our_point, self._dt * scheme.a[i, i]), self._rates(our_point, their_point)
+            missed[:, i] = [self.norm(rate - project(rate)) for rate in rates]
+            missed[:, i] += self.norm(self.rows.modes @ ours.velocities[i] - project(rates[0]))
+            missed[:, i] += self.norm(theirs.velocities[i] / self.rows.scales - rates[1])
+            stretches[1, i] = project.norm
+        for kind, misses, stretch in zip(_KINDS, missed, stretches, strict=True):
+            if self._holds(kind, scheme, stretch):
+                self.links[kind].append(runge_kutta_link(scheme, self._dt, self._kappa * stretch, misses))
+
+    def backward_euler(self, level: Level) -> float:
+        """The relative error of the increment, against that of a full step from the reduced model's last state."""
+        dt, (new, old) = self._dt, (self.rows.state(coordinates) for coordinates in level.past[:2])
+        exact = self.full.solve(Stage(old, dt, level.time), new, old)
+        miss, size = (self.norm((exact - state) / self.rows.scales) for state in (new, old))
+        if self._holds("backward_euler", SCHEMES["bdf1"], 1.0):
+            margin = 1.0 - self._kappa * dt
+            link = Link((1.0 + self._kappa * dt) * miss / margin, np.array([1.0 / margin]))
+            self.links["backward_euler"].append(link)
+        return miss / size if size else np.nan
+
+
+def evaluate_bounds(
+    system: System, space: TrialSpace, weighting: Weighting, scheme: Scheme, dt: float, steps: int, kappa: float
+) -> Bounds:
+    """Run both models from the space's origin. `system` has all rows, and `weighting` may ignore some."""
+    euler = isinstance(scheme, Multistep) and scheme.beta.tolist() == [1.0, 0.0]
+    unavailable = {} if euler else {"backward_euler": "it is for the scheme bdf1 alone"}
+    names = {kind: (f"local_{kind}", f"global_{kind}") for kind in _KINDS}
+    limit = min(largest_step(each, kappa) for each in (scheme, starter(scheme)))
+    if dt >= limit and not euler:
+        unavailable = {name: _too_large(dt, limit, kappa) for kind in _KINDS for name in names[kind]} | unavailable
+        return Bounds(kappa, np.zeros(0), np.zeros(0), {}, unavailable)
+
+    audit, errors, increments, failure = _Audit(system, space, weighting, dt, kappa), [0.0], [0.0], None
+    reduced = ReducedModel(system, space, weighting, GaussNewton(_TOLERANCE, jacobian_steps=0))
+    ours, theirs = (Level(0, 0.0, [start]) for start in (np.zeros(space.size), audit.rows.origin))
+    try:
+        for our_next, their_next in zip(
+            march(reduced, scheme, dt, ours, steps), march(audit.full, scheme, dt, theirs, steps), strict=True
+        ):
+            our_step, their_step = our_next.taken, their_next.taken
+            assert our_step and their_step
+            if isinstance(our_step.scheme, RungeKutta):
+                audit.runge_kutta(our_step.scheme, our_step, their_step)
+            else:
+                states = [our_step.state, *ours.past], [their_step.state, *theirs.past]
+                audit.multistep(our_step.scheme, our_next.step, *states)
+            increments += [audit.backward_euler(our_next)] if euler else []
+            errors.append(audit.norm((audit.rows.state(our_step.state) - their_step.state) / space.scales))
+            ours, theirs = our_next, their_next
+    except SolutionError as error:
+        failure = str(error)
+
+    logs, true = {}, np.array(errors)
+    for kind in (*_KINDS, "backward_euler")[: 2 + euler]:
+        links, kind_names = audit.links[kind][: len(errors) - 1], names.get(kind, (kind,))
+        if kind in audit.unavailable:
+            unavailable |= dict.fromkeys(kind_names, audit.unavailable[kind])
+            continue
+        if kind in names:
+            with np.errstate(divide="ignore"):
+                logs[kind_names[0]] = np.log10(local_bounds(links, true))
+        logs[kind_names[-1]] = log_global_bounds(links) / np.log(10.0)
+    times = dt * np.arange(len(errors))
+    return Bounds(kappa, times, true, logs, unavailable, np.array(increments) if euler else None, failure)

@@ -1,0 +1,1 @@
+"""Case files: their tables, and reading them."""

@@ -1,0 +1,164 @@
+"""A whole case, and the checks that span its tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
+
+from romflow.case.full_model import MeshSource, SchemeTable, SnapshotSettings, Solver, Startup, Time
+from romflow.case.reduction import (
+    HYPER_REDUCED,
+    HyperSettings,
+    Method,
+    Parameters,
+    PodSettings,
+    RomSettings,
+    SlurmSettings,
+    SweepSettings,
+)
+from romflow.errors import InputError, suggestion
+from romflow.flow.settings import VISCOUS_WALLS, Boundary, Flow, Problem, Space
+from romflow.section import Point, Section, Word
+from romflow.stepping.schemes import Scheme
+from romflow.stepping.tables import SCHEMES
+
+_RESERVED_COLUMNS = ("time", "cl", "cd", "residual")
+_MOST_STEPS = 1e9
+_MOST_SWEEP_RUNS = 10_000
+
+
+def _as_table(condition: Any) -> Any:
+    return {"kind": condition} if isinstance(condition, str) else condition
+
+
+class Case(Section):
+    """A case file."""
+
+    mesh: MeshSource
+    """A Gmsh, SU2 or UGRID file, relative to the case file. Or a [generator](meshes.md) with its options, such as
+    `{ shape = "cavity", size = 0.01 }`."""
+    flow: Flow
+    boundaries: dict[str, Annotated[Boundary, BeforeValidator(_as_table)]]
+    probes: dict[str, Point] = Field(default_factory=dict)
+    """`name = [x, y, z]`: points at which the pressure is recorded, interpolated within their cell."""
+    space: Space = Space()
+    time: Time
+    schemes: dict[Word[str], SchemeTable] = Field(default_factory=dict)
+    startup: Startup = Startup()
+    solver: Solver = Solver()
+    snapshots: SnapshotSettings = SnapshotSettings()
+    parameters: Parameters = Parameters()
+    pod: PodSettings = PodSettings()
+    rom: RomSettings = RomSettings()
+    hyper: HyperSettings = HyperSettings()
+    sweep: SweepSettings = SweepSettings()
+    slurm: SlurmSettings = SlurmSettings()
+
+    @model_validator(mode="after")
+    def _check(self) -> Case:
+        if mistakes := [*self._flow_mistakes(), *self._time_mistakes(), *self._reduction_mistakes()]:
+            raise ValueError("; ".join(mistakes))
+        return self
+
+    def _flow_mistakes(self) -> Iterator[str]:
+        for name in self.probes:
+            if name in _RESERVED_COLUMNS or not name.isprintable() or not name.strip():
+                yield f"probes: {name!r} cannot name a column of history.csv: choose another name"
+        varied = self.parameters.ranges
+        for name, boundary in self.boundaries.items():
+            if self.flow.model == "euler" and boundary.kind in VISCOUS_WALLS:
+                yield f"boundaries.{name}: '{boundary.kind}' needs viscosity; with 'euler' use 'slip'"
+            if "reynolds" in varied and boundary.kind == "wall-function" and not boundary.delta:
+                yield f"boundaries.{name}: the wall cannot move with the Reynolds number: give its delta"
+        if "reynolds" in varied and self.flow.model == "euler":
+            yield "parameters.reynolds: the model 'euler' has no viscosity"
+        ends: list[Any] = [{name: value} for name, values in varied.items() for value in values]
+        try:
+            for values in [*ends, *self.parameters.points]:
+                self.at(values)
+        except InputError as error:
+            yield f"parameters.{error}"
+
+    def _time_mistakes(self) -> Iterator[str]:
+        names = [*SCHEMES, *self.schemes]
+        for name in self.schemes:
+            if name in ("steady", *SCHEMES):
+                yield f"schemes.{name}: that name is taken: choose another"
+        if self.time.scheme not in (choices := ["steady", *names]):
+            yield f"time.scheme cannot be {self.time.scheme!r}: {suggestion(self.time.scheme, choices)}"
+        if self.rom.scheme not in (None, *(choices := ["steady"] if self.time.steady else names)):
+            yield f"rom.scheme cannot be {self.rom.scheme!r}: {suggestion(str(self.rom.scheme), choices)}"
+        if self.time.steady and self.startup.transient:
+            yield "startup.transient: a steady case has no transient"
+        end = max(self.time.end or 0.0, self.rom.end or 0.0, self.startup.transient)
+        steps = [(table, getattr(self, table).dt) for table in ("time", "startup", "rom", "hyper")]
+        for table, dt in [*steps, *(("sweep", dt) for dt in self.sweep.dt)]:
+            if isinstance(dt, float) and end > _MOST_STEPS * dt:
+                yield f"{table}.dt: the run would take more than {_MOST_STEPS:.0e} steps"
+            if dt == "auto" and self.rom_scheme in names and self.scheme(self.rom_scheme).explicit:
+                yield f"{table}.dt: stability limits the step of '{self.rom_scheme}', and 'auto' cannot see that"
+
+    def _reduction_mistakes(self) -> Iterator[str]:
+        sweep = self.sweep
+        if self.time.steady and "galerkin" in self.methods:
+            yield "rom.methods: a steady model minimises the residual, so it cannot be 'galerkin': use 'lspg'"
+        if (self.rom.conservative or self.rom.weighting) and "lspg" not in (*self.rom.methods, *sweep.methods):
+            yield f"rom.{'conservative' if self.rom.conservative else 'weighting'} is for the method 'lspg' alone"
+        if self.hyper.training == "lspg-residuals" and "ecsw" in (*self.methods, *sweep.methods):
+            yield "hyper.training: 'ecsw' is fitted to products that 'lspg-residuals' does not keep: use 'lspg'"
+        for key, modes in [("rom", self.rom.modes or 0), ("sweep", max(sweep.modes, default=0))]:
+            if modes > (self.pod.modes or modes):
+                yield f"{key}.modes is {modes}, but pod.modes is only {self.pod.modes}: raise that"
+        if len(sweep.methods or self.rom.methods) * len(sweep.modes + sweep.energy) * len(sweep.dt) > _MOST_SWEEP_RUNS:
+            yield f"sweep: there would be more than {_MOST_SWEEP_RUNS} runs"
+
+    def at(self, values: Mapping[Any, float]) -> Case:
+        """The same case with other values for some keys of `[flow]`."""
+        try:
+            flow = Flow.model_validate(self.flow.model_dump() | dict(values))
+        except ValidationError as error:
+            details = error.errors()[0]
+            reason = details["msg"].removeprefix("Input ")
+            raise InputError(f"{'.'.join(map(str, details['loc']))} {reason}, not {details['input']!r}") from None
+        return self.model_copy(update={"flow": flow})
+
+    def problem(self, dimension: int) -> Problem:
+        return Problem(self.flow, self.space, self.boundaries, dimension)
+
+    def scheme(self, name: str) -> Scheme:
+        return self.schemes[name].scheme() if name in self.schemes else SCHEMES[name]
+
+    def scheme_inputs(self, name: str) -> dict[str, Any]:
+        """What a record holds of a scheme."""
+        table = {"table": self.schemes[name].model_dump(mode="json", exclude_none=True)} if name in self.schemes else {}
+        return {"scheme": name} | table
+
+    @property
+    def rom_scheme(self) -> str:
+        return self.rom.scheme or self.time.scheme
+
+    @property
+    def methods(self) -> tuple[Method, ...]:
+        """The reduced models that the case names."""
+        return tuple(dict.fromkeys(self.rom.methods)) if "rom" in self.model_fields_set or self.parametric else ()
+
+    @property
+    def parametric(self) -> bool:
+        return bool(self.parameters.ranges)
+
+    @property
+    def wants_training(self) -> bool:
+        return "hyper" in self.model_fields_set or any(method in HYPER_REDUCED for method in self.methods)
+
+    @property
+    def wants_basis(self) -> bool:
+        return "pod" in self.model_fields_set or bool(self.methods) or self.wants_training
+
+
+def table_schemas() -> dict[str, type[Section]]:
+    """The schema of each table with fixed keys. For `boundaries` and `schemes` it is that of one entry."""
+    kinds: dict[str, Any] = {name: field.annotation for name, field in Case.model_fields.items()}
+    kinds |= {"boundaries": Boundary, "schemes": SchemeTable}
+    return {name: kind for name, kind in kinds.items() if hasattr(kind, "model_fields")}

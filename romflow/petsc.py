@@ -1,0 +1,55 @@
+"""Finding petsc4py, which has no wheel, and making sure that it shares its MPI with mpi4py."""
+
+import functools
+import importlib.util
+import re
+import sys
+from pathlib import Path
+
+from romflow.errors import InputError
+
+_DEBIAN = "apt-get install python3-petsc4py-real python3-slepc4py-real python3-mpi4py openmpi-bin"
+_FROM_SOURCE = "pip install --no-binary mpi4py --force-reinstall mpi4py petsc petsc4py"
+_REMEDY = (
+    f"On Debian run `{_DEBIAN}`, and install romflow into an environment from `/usr/bin/python3 -m venv "
+    f"--system-site-packages`. Elsewhere load a module with petsc4py, or with mpicc on PATH run `{_FROM_SOURCE}`"
+)
+
+
+def _add_debian_folders() -> None:
+    """Without its -dev packages, Debian leaves the real-valued builds off Python's path."""
+    for library in ("petsc", "slepc"):
+        if importlib.util.find_spec(f"{library}4py") is None and "/usr/lib/python3/dist-packages" in sys.path:
+            folders = Path(f"/usr/lib/{library}dir").glob("*/*-real/lib/python3/dist-packages")
+            sys.path += sorted(map(str, folders), key=lambda name: list(map(int, re.findall(r"\d+", name))))[-1:]
+
+
+def _loaded_mpis() -> set[str]:
+    maps = Path("/proc/self/maps")
+    return set(re.findall(r"/\S*/libmpi(?:ch)?\.so\S*", maps.read_text(errors="replace"))) if maps.exists() else set()
+
+
+@functools.cache
+def require_petsc() -> None:
+    """Start MPI and PETSc, or raise an error that names the fix."""
+    _add_debian_folders()
+    try:
+        from mpi4py import MPI  # noqa: F401
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"mpi4py finds no MPI library ({str(error).splitlines()[0]}). {_REMEDY}") from None
+    try:
+        # Loading PETSc's library does not start it yet. With a second MPI, starting it would crash.
+        importlib.import_module("petsc4py.lib").ImportPETSc()
+    except (ImportError, ValueError) as error:
+        if "numpy" in str(error).lower():
+            raise InputError(
+                f"petsc4py was built for another NumPy ({str(error).splitlines()[0]}): install that major version, "
+                "which on Debian 12 is `pip install 'numpy<2'`"
+            ) from None
+        raise InputError(f"PETSc is missing ({error}). {_REMEDY}") from None
+    if len(mpis := _loaded_mpis()) > 1:
+        raise InputError(
+            f"mpi4py and PETSc use different MPI libraries, {' and '.join(sorted(mpis))}: with the mpicc of PETSc's on "
+            "PATH, run `pip install --no-binary mpi4py --force-reinstall mpi4py`, and uninstall any MPI from pip"
+        )
+    importlib.import_module("petsc4py").init()

@@ -1,0 +1,1 @@
+"""The HTML report of an output folder, and its data as CSV."""

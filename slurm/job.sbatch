@@ -1,0 +1,42 @@
+#!/bin/bash
+# Runs its arguments as a romflow job that checkpoints before its time limit and then queues itself again:
+#
+#   sbatch --ntasks=48 --time=4:00:00 job.sbatch mpirun romflow run case.toml
+#
+# `romflow sweep --slurm` and `romflow train --slurm` submit it too. In an array it adds --task with the index.
+#SBATCH --requeue
+#SBATCH --signal=B:USR1@120
+#SBATCH --open-mode=append
+
+# Load your modules here.
+
+most_restarts=50
+grace_seconds=90
+
+# The signal reaches this shell alone. mpirun and srun pass it on to the ranks.
+trap 'out_of_time=1; kill -USR1 "$job"' USR1
+# scancel and preemption signal the ranks themselves. After preemption SLURM decides on requeueing.
+trap 'cancelled=1' TERM
+
+"$@" ${SLURM_ARRAY_TASK_ID:+--task "$SLURM_ARRAY_TASK_ID"} &
+job=$!
+wait "$job"
+status=$?
+if [[ -n ${out_of_time:-}${cancelled:-} ]]; then
+    # POD and the choice of sample nodes have no checkpoints, and may need longer than is left.
+    for ((waited = 0; waited < grace_seconds; waited++)); do
+        kill -0 "$job" 2>/dev/null || break
+        sleep 1
+    done
+    if kill -0 "$job" 2>/dev/null; then status=75; else wait "$job"; status=$?; fi
+    # A job that was still starting up has died of the signal.
+    ((status == 128 + $(kill -l USR1))) && status=75
+fi
+
+if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < most_restarts)) && [[ -z ${cancelled:-} ]]; then
+    # The last task of an array has the array's own number, which would requeue them all.
+    id=$SLURM_JOB_ID
+    [[ -z ${SLURM_ARRAY_TASK_ID:-} ]] || id=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+    scontrol requeue "$id"
+fi
+exit "$status"

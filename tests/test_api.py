@@ -1,0 +1,199 @@
+"""The Python API on a user's own equations."""
+
+import inspect
+import re
+import runpy
+
+import numpy as np
+import pytest
+import toys
+from burgers import Burgers
+from commands import ROOT
+from flows import SELF
+from scipy import sparse
+from scipy.linalg import qr
+from scipy.optimize import minimize, nnls
+
+import romflow
+import romflow.api
+from romflow.rom.pivoting import pivoted_sample
+from romflow.rom.quadrature import fit_weights
+
+RELEASED = """
+Basis(origin, modes, scales=1.0)
+Multistep(alpha, beta)
+Ode(rhs, size, jacobian=None)
+RungeKutta(a, b, c=None)
+Sample(nodes, matrix=None, weights=None)
+Trajectory(times, states, coordinates=None)
+advise_time_step(basis, scheme='bdf2')
+error_bounds(system, basis, method='lspg', *, dt, end, lipschitz, scheme='bdf2', weighting=None)
+estimate_lipschitz(system, run, scales=1.0)
+load_model(path, method=None, *, modes=None)
+lspg_test_basis(system, basis, state, time, *, dt, scheme='bdf2', weighting=None)
+pod(run, *, modes=None, energy=None, scaled=False)
+solve(system, initial, *, dt, end, scheme='bdf2', tolerance=1e-08)
+verify_time_step(runs)
+"""
+
+
+@pytest.mark.parametrize("released", RELEASED.strip().split("\n"))
+def test_a_released_signature_only_grows(released):
+    name, arguments = released.rstrip(")").split("(")
+    parameters = inspect.signature(getattr(romflow, name)).parameters.values()
+    now = inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters])
+    assert str(now).startswith(f"({arguments}")
+
+
+def test_the_package_lists_the_whole_api_and_the_manual_names_it():
+    assert set(romflow.api.__all__) == set(romflow.__all__) - {
+        "InputError",
+        "RomflowError",
+        "SolutionError",
+        "__version__",
+    }
+    assert [name for name in romflow.api.__all__ if f"`{name}" not in (ROOT / "docs" / "api.md").read_text()] == []
+
+
+def test_the_example_follows_burgers_with_lspg_and_gnat(capsys):
+    names = runpy.run_path(str(ROOT / "examples" / "burgers.py"))
+    errors = dict(re.findall(r"(\w+): error (\S+)", capsys.readouterr().out))
+    assert errors.keys() == {"LSPG", "GNAT"}
+    best = names["basis"].states(names["basis"].coordinates(names["full"].states)) - names["full"].states
+    assert max(map(float, errors.values())) < 2 * np.linalg.norm(best) / np.linalg.norm(
+        names["full"].states - names["start"]
+    )
+    assert len(names["system"].restrict(names["method"].nodes).nodes) < 0.6 * names["SIZE"]
+
+
+@pytest.fixture(scope="module")
+def burgers():
+    system = Burgers(96)
+    full = romflow.solve(system, system.start(), dt=0.005, end=0.5)
+    return system, full, romflow.pod(full, modes=10)
+
+
+@pytest.mark.parametrize("sampling", ["greedy", "q-deim"])
+@pytest.mark.parametrize("method", ["gnat", "collocation", "ecsw"])
+def test_hyper_reduction_follows_burgers_from_a_third_of_its_nodes(burgers, method, sampling):
+    system, full, basis = burgers
+    sample = romflow.train(system, basis, method, sample_nodes=32, residual_modes=20, sampling=sampling)
+    best, found = (
+        np.linalg.norm(
+            romflow.solve_reduced(system, basis, each, dt=0.005, end=0.5, tolerance=1e-3, jacobian_steps=8).states
+            - full.states
+        )
+        for each in ("lspg", sample)
+    )
+    assert len(sample.nodes) <= 32
+    assert best < 0.005 * np.linalg.norm(full.states - full.states[0])
+    assert found < 3 * best
+
+
+def test_q_deim_takes_lapacks_pivots_and_then_goes_on():
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 15)))[0]
+    pivots, nodes = qr(basis.T, pivoting=True)[2][:15], np.arange(200)
+    assert pivoted_sample(basis[:, None], nodes, 15, SELF).tolist() == sorted(pivots)
+    rest = np.delete(nodes, pivots)
+    assert pivoted_sample(basis[:, None], nodes, 22, SELF).tolist() == sorted(
+        [*pivots, *rest[qr(basis[rest].T, pivoting=True)[2][:7]]]
+    )
+    assert len(pivoted_sample(np.zeros((9, 2, 3)), np.arange(9), 20, SELF, seeds=[4])) == 9
+
+
+def test_the_quadrature_weights_are_those_of_scipys_nnls_on_their_nodes_and_exact_with_enough():
+    points = np.linspace(0, 1, 300)
+    sums = np.array([np.cos(degree * np.arccos(2 * points - 1)) for degree in range(8)]) / 300
+    nodes, weights = fit_weights(sums, np.arange(300), 5, SELF)
+    assert len(nodes) == 5
+    np.testing.assert_allclose(weights, nnls(sums[:, nodes], sums.sum(axis=1))[0], rtol=1e-9)
+    nodes, weights = fit_weights(sums, np.arange(300), 40, SELF)
+    assert len(nodes) <= 8
+    assert (weights > 0).all()
+    np.testing.assert_allclose(sums[:, nodes] @ weights, sums.sum(axis=1), atol=1e-7)
+
+
+def test_conservative_lspg_keeps_the_total_and_is_scipys_constrained_minimiser(burgers):
+    system, full, _ = burgers
+    rough = full.states[5::20, :, 0].T - full.states[0] + 0.02 * np.arange(5)
+    basis = romflow.Basis(full.states[0], np.linalg.qr(rough)[0])
+    plain, kept = (toys.reduced(system, basis, "lspg", dt=0.05, conservative=flag) for flag in (False, True))
+    assert np.ptp(plain.states.mean(axis=(1, 2))) > 1e-4
+    assert np.ptp(kept.states.mean(axis=(1, 2))) < 1e-13
+
+    def residual(y):
+        return (basis.states(y) - basis.origin - 0.05 * system.rhs(basis.states(y), 0.05)).ravel()
+
+    balance = {"type": "eq", "fun": lambda y: residual(y).sum()}
+    best = minimize(lambda y: residual(y) @ residual(y), np.zeros(5), method="SLSQP", constraints=balance, tol=1e-16)
+    np.testing.assert_allclose(kept.coordinates[1], best.x, atol=1e-6)
+
+
+def test_a_sparse_jacobian_whose_pattern_changes_a_dense_one_and_none_give_the_same_run():
+    def rhs(x, t):
+        return np.maximum(np.roll(x, 1) - 0.5, 0) ** 3 - x + np.sin(5 * t + np.arange(20))
+
+    def dense(x, t):
+        return np.roll(np.diag(3 * np.maximum(x - 0.5, 0) ** 2), 1, axis=0) - np.eye(20)
+
+    forms = dense, lambda x, t: sparse.csr_array(dense(x, t)), None
+    first, *others = (
+        romflow.solve(romflow.Ode(rhs, 20, form), np.arange(20) / 20, dt=0.02, end=3).states for form in forms
+    )
+    np.testing.assert_allclose(others, [first, first], atol=1e-7)
+
+
+class Reaction(romflow.System):
+    """Two variables of very different size at each node, with no `restrict`."""
+
+    nodes, rows, scales = np.arange(30), 30, np.array([1.0, 1e4])
+
+    def rhs(self, state, time):
+        return self.jacobian_action(state, time, state[:, :, None])[:, :, 0]
+
+    def jacobian_action(self, state, time, vectors):
+        return np.stack([1e-4 * (np.roll(vectors[:, 1], 1, 0) - vectors[:, 1]), -1e4 * vectors[:, 0]], axis=1)
+
+
+def test_a_system_of_several_variables_works_with_a_scaled_basis():
+    start = np.exp(-((np.arange(30)[:, None] - 15) ** 2) / 9) * [1.0, 1e4]
+    full = romflow.solve(Reaction(), start, dt=0.02, end=2, scheme="radau3")
+    basis = romflow.pod(full, energy=1 - 1e-10, scaled=True)
+    np.testing.assert_allclose(basis.scales, np.sqrt(((full.states[1:] - start) ** 2).mean(axis=(0, 1))))
+    run = romflow.solve_reduced(
+        Reaction(), basis, romflow.train(Reaction(), basis, sample_nodes=12), dt=0.02, end=2, scheme="radau3"
+    )
+    assert (np.abs(run.states - full.states).max(axis=(0, 1)) < [1e-3, 10]).all()
+
+
+@pytest.mark.parametrize("scheme", ["bdf2", "rk4"])
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_blow_up_is_an_error_that_keeps_the_steps_before_it(scheme):
+    with pytest.raises(romflow.SolutionError, match="at time") as caught:
+        romflow.solve(romflow.Ode(lambda x, t: x**2, 1), [1.0], dt=0.01, end=2, scheme=scheme)
+    assert 0.9 < caught.value.trajectory.times[-1] < 1.1
+    assert caught.value.trajectory.states[50, 0] == pytest.approx(2, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: romflow.solve(toys.linear(), [1, 2], dt=0.1, end=1), "initial has 2 values"),
+        (lambda: romflow.solve(toys.linear(), toys.START * np.nan, dt=0.1, end=1), "finite"),
+        (lambda: romflow.solve(toys.linear(), toys.START, dt=0, end=1), "dt should be a positive number"),
+        (lambda: romflow.solve(toys.linear(), toys.START, dt=0.1, end=1, scheme="bdf9"), "no scheme 'bdf9'"),
+        (lambda: romflow.solve(toys.rhs, toys.START, dt=0.1, end=1), "should be a romflow.Ode"),
+        (lambda: romflow.solve(romflow.Ode(lambda x, t: x[1:], 12), toys.START, dt=0.1, end=1), "returned 11 values"),
+        (lambda: romflow.Basis(toys.START, 2 * toys.MODES), "orthonormal"),
+        (lambda: toys.basis().leading(5), "from 1 to 4"),
+        (lambda: romflow.pod(romflow.Trajectory(np.array([0, 1, 3.0]), np.eye(3))), "equally spaced"),
+        (lambda: toys.reduced(toys.linear(), toys.basis(), "gnat"), "needs training"),
+        (lambda: toys.reduced(toys.linear(), toys.basis(), "lpsg"), "did you mean 'lspg'"),
+        (lambda: toys.reduced(toys.linear(), toys.basis(), "lspg", weighting=np.eye(5)), "a column for each of the 12"),
+        (lambda: toys.reduced(toys.linear(), toys.basis(), "galerkin", conservative=True), "'lspg' alone"),
+        (lambda: romflow.load_model("absent.h5"), "no trained model"),
+    ],
+)
+def test_bad_arguments_are_named(call, words):
+    with pytest.raises(romflow.InputError, match=words):
+        call()
