@@ -17,7 +17,8 @@ submit() {
     shift 2
     (($#)) || return 0
     [[ $name != array ]] || log=$name-%A_%a.log
-    id=$(sbatch --parsable --job-name="romflow-$name" --output="$log" ${waits[@]+"${waits[@]}"} \
+    # SLURM expands % in the folder's name too.
+    id=$(sbatch --parsable --job-name="romflow-$name" --output="${PWD//%/%%}/$log" ${waits[@]+"${waits[@]}"} \
         ${options[@]+"${options[@]}"} "$@") || return
     submitted+=("${id%%;*}")
     waits=(--dependency="$condition:${id%%;*}" --kill-on-invalid-dep=yes)

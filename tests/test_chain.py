@@ -180,7 +180,7 @@ def test_petscs_own_schwarz_gives_the_same_history_in_about_as_many_iterations(t
 
 
 def test_the_papers_recipe_trains_on_residuals_alone(out):
-    romflow("train", CI_CASE, "--out", out, set=["hyper.training=lspg-residuals"])
+    romflow("train", CI_CASE, "--out", out, set=["hyper.training=lspg-residuals", "rom.methods=gnat"])
     assert len(snapshots(out / "train" / "run")) == summary(out / "train" / "run")["gauss_newton_iterations"]
 
 

@@ -92,7 +92,10 @@ def test_the_exported_modes_are_orthonormal(out):
 
 
 def test_the_sample_mesh_shows_its_layers(out):
-    layer, trained = field(read(out / "export" / "sample-mesh.xdmf")[1], "layer"), summary(out / "train" / "model")
+    layer, trained = (
+        field(read(out / "export" / "sample-mesh.xdmf")[1], "layer"),
+        summary(out / "train" / "model")["methods"]["collocation"],
+    )
     assert (np.sum(layer == 0), len(layer), layer.max()) == (trained["sample_nodes"], trained["sample_mesh_nodes"], 2)
 
 

@@ -12,7 +12,7 @@ from romflow.api.bases import Basis, projection_of, space_of
 from romflow.api.trajectory import Trajectory, follow
 from romflow.arrays import Floats, Ints
 from romflow.basis.pod import pod
-from romflow.case.reduction import HYPER_REDUCED
+from romflow.case.reduction import DEFAULT_METHOD, HYPER_REDUCED
 from romflow.errors import InputError, SolutionError, suggestion
 from romflow.rom.model import GaussNewton, ReducedModel
 from romflow.rom.pivoting import pivoted_sample
@@ -54,7 +54,7 @@ def _choice(name: str, word: Any, choices: Any) -> str:
 def train(
     system: System,
     basis: Basis,
-    method: str = "gnat",
+    method: str = DEFAULT_METHOD,
     *,
     dt: float | None = None,
     sample_nodes: int | None = None,

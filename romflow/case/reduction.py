@@ -11,7 +11,7 @@ from romflow.section import Count, Fraction, Positive, Real, Section, Several, W
 
 Method = Literal["galerkin", "lspg", "collocation", "gnat", "ecsw"]
 HYPER_REDUCED: tuple[Method, ...] = ("collocation", "gnat", "ecsw")
-DEFAULT_METHOD: Method = "gnat"
+DEFAULT_METHOD: Method = "ecsw"
 Parameter = Literal["mach", "reynolds", "angle_of_attack"]
 Energy = Annotated[Real, Field(gt=0, le=1)]
 TimeStep = Annotated[

@@ -24,6 +24,9 @@ _FAR = 0.25
 _BEST_CONTRACTION = 0.02
 # and is raised by this factor in each step, so that it is measured again in time.
 _DOUBT = 1.25
+# At a minimum on a kink of an upwind switch the updates never vanish. The iteration ends there once so many in a row
+# have not shrunk, if they are below this fraction of the step.
+_CIRCLING, _KINK_TOLERANCE = 8, 0.01
 _SINGLE_PRECISION_TOLERANCE = 1e-5
 # A conservative model balances each stage to this fraction of what the domain holds.
 _BALANCE_TOLERANCE = 1e-14
@@ -114,6 +117,7 @@ class ReducedModel:
         renew = self._age >= settings.jacobian_steps or kind != self._prepared_for
         coordinates, anchor, retreat = guess, guess, previous
         last_update, last_size, relaxation, defect = None, math.inf, 1.0, None
+        lengths: list[float] = []
         for _ in range(settings.max_iterations):
             self.iterations += 1
             at = residual.evaluate(coordinates)
@@ -142,7 +146,10 @@ class ReducedModel:
             last_size = size if renew and not settings.conservative else math.inf
             coordinates = coordinates + relaxation * update
             step = np.linalg.norm(coordinates - previous)
-            if relaxation * self._contraction * length <= settings.tolerance * step or length <= self._rounding:
+            lengths.append(length)
+            circling = min(lengths[-_CIRCLING:]) > 0.9 * min(lengths[:-_CIRCLING], default=math.inf)
+            converged = relaxation * self._contraction * length <= settings.tolerance * step
+            if converged or length <= self._rounding or (circling and length <= _KINK_TOLERANCE * step):
                 # GNAT's weighting estimates the whole residual from a sample. Galerkin's would leave nothing.
                 self.left_over = max(at.size, size) / (abs(kind[0]) * math.sqrt(len(at.states)))
                 return self._balanced(kind, coordinates) if settings.conservative else coordinates

@@ -6,10 +6,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from romflow.case.reduction import DEFAULT_METHOD, HYPER_REDUCED
+from romflow.case.reduction import HYPER_REDUCED
 from romflow.errors import InputError, suggestion
 from romflow.parallel import on_root
-from romflow.store.models import load_sample
+from romflow.store.models import load_description, load_sample
 from romflow.store.xdmf import write_series
 from romflow.workflow.frames import StoredFields
 from romflow.workflow.workspace import Workspace
@@ -19,8 +19,9 @@ log = logging.getLogger("romflow")
 
 def sampled_method(space: Workspace) -> str:
     """The method whose sample mesh is shown: the case's first hyper-reduced one."""
-    named = (*space.case.rom.methods, *space.case.sweep.methods)
-    return next((method for method in named if method in HYPER_REDUCED), DEFAULT_METHOD)
+    trained = load_description(space.model_path)["summary"]["methods"]
+    named = (*space.case.sweep.methods, *space.case.rom.methods, *reversed(HYPER_REDUCED))
+    return next(method for method in named if method in trained)
 
 
 def _write(space: Workspace, fields: StoredFields, item: str, every: int) -> None:

@@ -50,7 +50,8 @@ def _in_processes(space: Workspace, command: list[str], tasks: Sequence[int], jo
                     process.send_signal(signal.SIGUSR1)
             while waiting and not reason and len(running) < jobs:
                 # Python's copy of the environment lacks what this process's MPI has added, which would mislead theirs.
-                running[waiting[0]] = subprocess.Popen([*command, "--task", str(waiting.pop(0))], env=dict(os.environ))
+                task = waiting.pop(0)
+                running[task] = subprocess.Popen([*command, "--task", str(task)], env=dict(os.environ))
             time.sleep(0.02)
             for task in [task for task, process in running.items() if process.poll() is not None]:
                 statuses[task] = running.pop(task).returncode
@@ -84,6 +85,8 @@ def _ranges(tasks: Sequence[int]) -> str:
 
 def _write_jobs(space: Workspace, verb: str, before: bool, tasks: Sequence[int]) -> Path:
     settings, sweep, jobs = space.case.slurm, verb == "sweep", space.output.root / "slurm"
+    if "\\" in str(jobs.resolve()):
+        raise InputError(f"SLURM cannot write logs to {jobs}, whose path holds a backslash: choose another --out")
     jobs.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(dir=jobs, prefix=time.strftime(f"{verb}-%Y%m%dT%H%M%S-")))
     shutil.copymode(jobs, folder)

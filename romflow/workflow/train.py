@@ -11,7 +11,7 @@ import numpy as np
 
 from romflow.analysis.errors import signal_errors
 from romflow.case.loading import case_text
-from romflow.case.reduction import DEFAULT_METHOD, HYPER_REDUCED, Method
+from romflow.case.reduction import HYPER_REDUCED, Method
 from romflow.errors import InputError, SolutionError
 from romflow.flow.outputs import output_submesh
 from romflow.parallel import on_root, together
@@ -132,11 +132,15 @@ def _sizes_of(sample: Sample) -> Summary:
     return sizes | ({} if sample.columns is None else {"residual_modes": sample.columns.shape[2]})
 
 
+def _trainable(training: str) -> list[Method]:
+    """The best comes last. ECSW is fitted to products with J Phi, which the paper's recipe does not keep."""
+    return [method for method in HYPER_REDUCED if method != "ecsw" or training != "lspg-residuals"]
+
+
 def _train(space: Workspace, inputs: Inputs, pedigree: Pedigree, modes: int) -> Summary:
     hyper, nodes, start = inputs["hyper"], space.domain.facts.nodes, time.perf_counter()
     trainer = _Trainer(space, pedigree, hyper["checked"], hyper["tolerance"] or math.inf)
-    # ECSW is fitted to products with J Phi, which the paper's recipe does not keep.
-    methods = [method for method in HYPER_REDUCED if method != "ecsw" or hyper["training"] != "lspg-residuals"]
+    methods = _trainable(hyper["training"])
     for attempt in range(hyper["attempts"]):
         count = min(round(hyper["sample_nodes"] * _MORE_NODES**attempt), nodes)
         residual_modes = space.case.hyper.residual_modes or round(
@@ -172,8 +176,8 @@ def run_train(space: Workspace, strict: bool = False) -> Summary:
 
     # Naming fewer methods than an earlier command did is no reason to train again.
     earlier = on_root(space.comm, lambda: stored_inputs(folder) or {}).get("hyper", {}).get("checked", [])
-    named = {*case.rom.methods, *case.sweep.methods} & set(HYPER_REDUCED) or {DEFAULT_METHOD}
-    named -= {"ecsw"} if hyper.training == "lspg-residuals" else set()
+    usable = _trainable(hyper.training)
+    named = {*case.rom.methods, *case.sweep.methods} & set(usable) or {usable[-1]}
     usual = None if hyper.sample_nodes else _DEFAULT_STEADY_TOLERANCE if case.time.steady else _DEFAULT_TOLERANCE
     inputs["hyper"] |= {"residual_modes": residual_modes, "sample_nodes": sample_nodes, "sampling": hyper.sampling}
     inputs["hyper"] |= {"tolerance": hyper.tolerance or usual, "attempts": hyper.attempts}

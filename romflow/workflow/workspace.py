@@ -23,7 +23,7 @@ from romflow.workflow.records import Inputs, Summary, differences, physics_of, s
 log = logging.getLogger("romflow")
 
 # Keys that change no stored number.
-_HARMLESS = ("end", "max_iterations", "memory_mb")
+_HARMLESS = ("end", "max_iterations", "memory_mb", "attempts")
 
 
 @dataclasses.dataclass(frozen=True)
