@@ -34,21 +34,20 @@ def speed_up(folder: Path) -> None:
         "training": read_summary(out / "train" / "run")["core_seconds"] + model["seconds"] * model["ranks"],
     }
     print(f"full model: {full['nodes']} nodes, {full['steps']} steps, {full['core_seconds']:.0f} core seconds")
-    print(
-        f"GNAT: {model['modes']} modes, {model['sample_nodes']} sample nodes, {model['sample_mesh_nodes']} with layers"
-    )
+    print(f"{model['modes']} modes, and the samples {model['methods']}")
     print("offline core seconds: " + ", ".join(f"{name} {seconds:.0f}" for name, seconds in costs.items()))
-    for modes, dt in itertools.product(MODES, STEPS):
+    for method, modes, dt in itertools.product(("gnat", "ecsw"), MODES, STEPS):
         shutil.rmtree(out / "rom", ignore_errors=True)
         reduced = run(
-            "rom --method gnat", case, out, "rom/gnat", [*settings, f"rom.modes={modes}", f"rom.dt={dt}"]
+            f"rom --method {method}", case, out, f"rom/{method}", [*settings, f"rom.modes={modes}", f"rom.dt={dt}"]
         ).summary
         if reduced["status"] == "failed":
-            print(f"{modes} modes, step {dt}: failed {reduced['message']}")
+            print(f"{method}, {modes} modes, step {dt}: failed {reduced['message']}")
             continue
         errors, seconds = reduced["errors"]["front_wall"], reduced["core_seconds"]
         print(
-            f"{modes} modes, step {dt}: {seconds:.2f} core seconds, {full['core_seconds'] / seconds:.0f} times less; "
+            f"{method}, {modes} modes, step {dt}: {seconds:.2f} core seconds, "
+            f"{full['core_seconds'] / seconds:.0f} times less; "
             f"paper's error {errors['relative']:.2%}, fluctuation error {errors['fluctuation']:.1%}; "
             f"paid back after {sum(costs.values()) / (full['core_seconds'] - seconds):.2f} runs"
         )
@@ -65,7 +64,7 @@ def mesh_size(folder: Path) -> None:
             f"time.end={80 * dt}",
             "pod.modes=40",
         ]
-        settings += ["space.dissipation=1", "rom.methods=[]", "hyper.sample_nodes=160"]
+        settings += ["space.dissipation=1", "rom.methods=[]", "hyper.sample_nodes=160", "hyper.attempts=1"]
         run("run", case, out, "fom", settings, ranks=2)
         results = []
         for _ in range(5):

@@ -62,7 +62,7 @@ def run(command: str, case: Path, out: Path, stage: str, overrides: Sequence[str
             peaks = {pid: max(peak, _resident(pid)) for pid, peak in peaks.items()}
             time.sleep(0.02)
     # A reduced model that blows up is a result.
-    if job.returncode and not (job.returncode == 3 and stage.startswith("rom")):
+    if job.returncode and not (job.returncode == 3 and stage.startswith(("rom", "train"))):
         raise SystemExit(f"{' '.join(arguments)} failed:\n{log.read_text()}")
     return Run(json.loads(summary.read_text()), setup, list(peaks.values()), log.read_text())
 

@@ -1,6 +1,7 @@
 """The errors that reach a user as one message and an exit status."""
 
 import difflib
+import errno
 from collections.abc import Iterable
 from typing import Any
 
@@ -29,6 +30,12 @@ class Interrupted(RomflowError):
     """A signal or the wall-time limit has stopped the work at a checkpoint."""
 
     exit_status = 75
+
+
+def file_error(error: OSError) -> InputError:
+    place = f" {error.filename}: {error.strerror}" if error.filename else f": {error.strerror or error}"
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return InputError(f"cannot read or write{place}" + ". Make room, and the same command resumes" * full)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -9,10 +9,14 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from romflow.arrays import Floats, Ints
-from romflow.errors import InputError, RomflowError
+from romflow.errors import RomflowError, file_error
 
 T = TypeVar("T")
 Comm = MPI.Intracomm
+
+
+def mpi_name() -> str:
+    return " ".join(MPI.Get_library_version().split()[:3]).rstrip(",")
 
 
 @contextmanager
@@ -27,8 +31,7 @@ def together(comm: Comm) -> Iterator[None]:
     except RomflowError as caught:
         error = caught
     except OSError as caught:
-        place = f"{caught.filename}: {caught.strerror}" if caught.filename else str(caught)
-        error = InputError(f"cannot read or write {place}")
+        error = file_error(caught)
     for first in comm.allgather(error):
         if first is not None:
             raise first

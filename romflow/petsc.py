@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import os
 import re
 import sys
 from pathlib import Path
@@ -16,10 +17,16 @@ _REMEDY = (
 )
 
 
+def launched_ranks() -> int:
+    """How many ranks an MPI launcher says that it has started, at least; 0 without one. It does not start MPI."""
+    sizes = [os.environ.get(name, "") for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")]
+    return max([int("PMIX_RANK" in os.environ), *(int(size) for size in sizes if size.isdecimal())])
+
+
 def _add_debian_folders() -> None:
     """Without its -dev packages, Debian leaves the real-valued builds off Python's path."""
     for library in ("petsc", "slepc"):
-        if importlib.util.find_spec(f"{library}4py") is None and "/usr/lib/python3/dist-packages" in sys.path:
+        if importlib.util.find_spec(f"{library}4py") is None:
             folders = Path(f"/usr/lib/{library}dir").glob("*/*-real/lib/python3/dist-packages")
             sys.path += sorted(map(str, folders), key=lambda name: list(map(int, re.findall(r"\d+", name))))[-1:]
 

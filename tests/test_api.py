@@ -129,6 +129,27 @@ def test_conservative_lspg_keeps_the_total_and_is_scipys_constrained_minimiser(b
     np.testing.assert_allclose(kept.coordinates[1], best.x, atol=1e-6)
 
 
+def test_a_basis_that_keeps_the_total_anyway_is_not_constrained_by_rounding(burgers):
+    system, full, _ = burgers
+    basis = romflow.Basis(full.states[0], np.linalg.qr((lambda m: m - m.mean(axis=0))(full.states[5::20, :, 0].T))[0])
+    plain, kept = (toys.reduced(system, basis, "lspg", dt=0.05, conservative=flag) for flag in (False, True))
+    np.testing.assert_allclose(kept.states, plain.states, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e8])
+@pytest.mark.parametrize("conservative", [False, True])
+def test_a_model_that_starts_from_zero_settles(size, conservative):
+    system = romflow.Ode(lambda x, t: size - np.arange(1, 7) * x, 6, lambda x, t: -np.diag(np.arange(1, 7)))
+    basis = romflow.pod(romflow.solve(system, np.zeros((2, 3)), dt=0.2, end=60), modes=6)
+    run = romflow.solve_reduced(system, basis, dt=0.2, end=60, conservative=conservative)
+    np.testing.assert_allclose(run.states[-1], size / np.arange(1, 7).reshape(2, 3), rtol=1e-12)
+
+
+def test_differences_suit_unknowns_of_very_different_size():
+    system, state = romflow.Ode(lambda x, t: np.log(x), 2), np.array([[1e5], [1e-2]])
+    np.testing.assert_allclose(system.jacobian_action(state, 0, np.ones((2, 1, 1)))[:, :, 0], 1 / state, rtol=1e-4)
+
+
 def test_a_sparse_jacobian_whose_pattern_changes_a_dense_one_and_none_give_the_same_run():
     def rhs(x, t):
         return np.maximum(np.roll(x, 1) - 0.5, 0) ** 3 - x + np.sin(5 * t + np.arange(20))
@@ -191,6 +212,10 @@ def test_a_blow_up_is_an_error_that_keeps_the_steps_before_it(scheme):
         (lambda: toys.reduced(toys.linear(), toys.basis(), "lpsg"), "did you mean 'lspg'"),
         (lambda: toys.reduced(toys.linear(), toys.basis(), "lspg", weighting=np.eye(5)), "a column for each of the 12"),
         (lambda: toys.reduced(toys.linear(), toys.basis(), "galerkin", conservative=True), "'lspg' alone"),
+        (lambda: toys.reduced(toys.linear(), toys.basis(), "lspg", weighting=np.ones((1, 12))), "only 1 of the 4"),
+        (lambda: toys.reduced(toys.linear(), toys.basis(), "lspg", scheme=[1, -1]), "give a Multistep"),
+        (lambda: romflow.pod(romflow.Trajectory(np.arange(1.0, 4), np.eye(3))), "starts at time 0"),
+        (lambda: romflow.solve(romflow.Ode(lambda x, t: 1j * x, 1), [1], dt=0.1, end=1), "real numbers"),
         (lambda: romflow.load_model("absent.h5"), "no trained model"),
     ],
 )

@@ -76,6 +76,13 @@ def test_from_the_same_past_lspgs_local_bound_is_no_larger_than_galerkins(seed):
     assert lspg["local_a_posteriori"][1] < galerkin["local_a_posteriori"][1]
 
 
+def test_with_a_complete_basis_the_bounds_still_cover_what_the_solvers_leave():
+    found = romflow.error_bounds(toys.nonlinear(), toys.basis(12), dt=0.05, end=1, lipschitz=LIPSCHITZ, scheme="bdf1")
+    for logarithm in found.log10.values():
+        assert (found.errors <= 10**logarithm + 1e-15).all()
+        assert logarithm[-1] < -6
+
+
 def test_a_bound_outgrows_any_float_without_harm():
     found = bounds(dt=0.01, end=7.0, lipschitz=95.0)
     assert 400 < found.log10["global_a_posteriori"][-1] < np.inf

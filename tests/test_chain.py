@@ -188,6 +188,7 @@ def test_the_papers_recipe_trains_on_residuals_alone(out):
     ("command", "override", "words"),
     [
         ("pod", "flow.mach=0.5", "another flow.mach: run `romflow fom"),
+        ("rom --method gnat", "flow.mach=0.5", "give their range in [parameters]"),
         ("rom --method lspg", "space.dissipation=0.4", "another space.dissipation: run `romflow pod"),
         ("rom --method gnat", "boundaries.wall.delta=0.002", "another boundaries.wall.delta: run `romflow train"),
         ("rom --method gnat", f"mesh={ROOT / 'meshes' / 'cavity.msh'}", "another mesh"),

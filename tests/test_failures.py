@@ -18,7 +18,22 @@ TEXT = CI_CASE.read_text().replace("../meshes/cavity_ci.msh", str(MESH))
         ("mach = 0.6", "mach = nan", "flow.mach should be a finite number"),
         ("mach = 0.6", "mach = true", "flow.mach: should be a number"),
         ("mach = 0.6", "mach = 0.6\ndt = 0.1", "flow.dt is not a known key: it belongs in [time]"),
-        ("mach = 0.6", "mach = 0,6", "is not valid TOML"),
+        ("mach = 0.6", "mach = 0,6", "in 'mach = 0,6': write a decimal point"),
+        ("mach = 0.6", "mach = .6", "needs a digit on both sides"),
+        ("2.97e6", "2.97D6", "in 'reynolds = 2.97D6': write a Fortran exponent with e"),
+        ('"des"', "des", 'put a word or a path in "quotes"'),
+        ("front_wall", "front wall", 'put a key with a space or an accent in "quotes"'),
+        ('farfield = "farfield"', 'Farfield = "farfield"', "did you mean 'farfield'?"),
+        (f'"{MESH}"', '{shape="cavity", size=1e-4}', "more than the 10,000,000 nodes"),
+        (f'"{MESH}"', '{shape="bump", cells=4000}', "more than the 10,000,000 nodes"),
+        (f'"{MESH}"', '{shape="cavity", sise=0.1}', "no option 'sise': did you mean 'size'?"),
+        ("end = 3.0", "end = 1e9", "more than 1e+09 steps"),
+        ("[pod]", "[schemes.mine]\nalpha = [1, -1]\nbeta = [2]\n[pod]", "schemes.mine: the scheme is not consistent"),
+        ("[pod]", "[parameters]\nmach = [0.7, 0.5]\n[pod]", "must run from a lower to a higher value"),
+        ("[pod]", "[parameters]\nmach = [-1, 0.5]\n[pod]", "parameters.mach should be greater than"),
+        ("[pod]", "[parameters]\npoints = [{mahc = 1}]\n[pod]", "did you mean 'mach'?"),
+        ("[pod]", "[sweep]\ndt = [0.1, 'atuo']\n[pod]", "sweep.dt cannot be 'atuo': did you mean 'auto'?"),
+        ("[rom]", "[rom]\nscheme = 'rk4'\ndt = 'auto'", "stability limits the step of 'rk4'"),
         ("reynolds = 2.97e6", "", "needs flow.reynolds"),
         ('"des"', '"euler"', "boundaries.wall: 'wall-function' needs viscosity"),
         ("[time]", "[times]", "did you mean 'time'?"),
@@ -43,7 +58,44 @@ def test_a_wrong_case_is_named_before_anything_is_written(tmp_path, old, new, wo
     assert words in result.stderr
     assert "case.toml" in result.stderr
     assert result.stderr.count("\n") == 1
+    assert romflow("check", tmp_path / "case.toml", "--out", tmp_path / "out", status=2).stderr == result.stderr
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("solver.petsc_options=-pc_type nonsense", "PETSc does not accept"),
+        ("pod.memory_mb=0.5", "raise pod.memory_mb or snapshots.every"),
+        ("snapshots.every=200", "more than the run's steps"),
+        ("rom.weighting=absent.npy", "rom.weighting: cannot read"),
+        (f"rom.weighting={MESH}", "neither from numpy.save"),
+        ("hyper={sample_nodes=2, residual_modes=50}", "hyper.sample_nodes must be at least 9"),
+        ("slurm.script=absent.sh", "slurm.script: there is no file"),
+    ],
+)
+def test_a_mistake_of_a_late_stage_is_found_before_the_first_one_runs(tmp_path, override, words):
+    for command in ("check", "run", "sweep"):
+        assert words in romflow(command, CI_CASE, "--out", tmp_path, set=[override], status=2).stderr
+    assert not (tmp_path / "startup").exists()
+
+
+@pytest.mark.parametrize(
+    "case",
+    [path for path in sorted(CI_CASE.parent.glob("*.toml")) if "paper" not in path.name],
+    ids=lambda path: path.stem,
+)
+def test_the_shipped_cases_pass_the_check(tmp_path, case):
+    assert "no mistake found" in romflow("check", case, "--out", tmp_path).stdout
+
+
+def test_the_check_foresees_the_snapshots_size_on_disk(tmp_path):
+    options = ["time.end=12", "startup={}"]
+    foreseen = re.search(r"fom +[\d,]+ MB +(\d+) MB", romflow("check", CI_CASE, "--out", tmp_path, set=options).stdout)
+    romflow("fom", CI_CASE, "--out", tmp_path, set=options)
+    assert sum(path.stat().st_size for path in (tmp_path / "fom").rglob("*")) == pytest.approx(
+        1e6 * int(foreseen[1]), rel=0.1
+    )
 
 
 @pytest.mark.parametrize(

@@ -128,6 +128,14 @@ def test_walls_and_symmetry_planes_keep_their_values_in_time():
     np.testing.assert_allclose(0.4 * wall[:, 3] / wall[:, 0], 1.2 / (1.4 * 0.5**2), rtol=1e-9)
 
 
+def test_a_node_on_an_inlet_and_a_no_slip_wall_is_at_rest():
+    mesh = box(6, 6)
+    system = flow_system(mesh, ["inlet", "outlet", "no-slip", "farfield"], model="laminar", reynolds=50)
+    state = trajectory(full_model(system, 1e-10), system.free_stream_state(), 0.05, 5)[-1]
+    corner, *above = state[mesh.points[:, 0] == 0.0][np.argsort(mesh.points[mesh.points[:, 0] == 0.0, 1])]
+    assert np.abs(corner[1:3]).max() < 1e-10 < 0.1 < np.min(above, axis=0)[1]
+
+
 def test_forces_and_probes_are_exact_for_a_linear_pressure_and_shear():
     mesh = box(9, 8, distortion=0.2)
     flow = {"model": "laminar", "reynolds": 50, "angle_of_attack": 30, "reference_area": 2.0}

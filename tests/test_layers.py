@@ -18,7 +18,7 @@ MAY_IMPORT = {
     "rom": {"stepping", "solvers", "basis"},
     "analysis": {"stepping", "solvers", "rom"},
     "store": {"mesh", "rom", "analysis"},
-    "case": {"mesh", "flow", "stepping"},
+    "case": {"mesh", "flow", "stepping", "basis"},
     "workflow": {"mesh", "flow", "stepping", "basis", "solvers", "rom", "analysis", "store", "case"},
     "report": {"mesh", "analysis", "store", "case", "workflow"},
     "api": {"stepping", "basis", "solvers", "rom", "analysis", "store", "case", "workflow"},

@@ -182,6 +182,26 @@ def test_training_enlarges_a_sample_until_it_meets_the_tolerance(basis, tmp_path
     )
 
 
+def test_the_check_still_measures_when_the_full_run_is_gone(basis, tmp_path):
+    out = shutil.copytree(basis, tmp_path / "out")
+    shutil.rmtree(out / "fom")
+    assert "the full run is gone" in romflow("train", CI_CASE, "--out", out, set=["rom.methods=ecsw"]).stderr
+    assert 0.01 < summary(out / "train" / "model")["methods"]["ecsw"]["error"] < 0.1
+
+
+def test_an_interrupted_training_goes_on_with_its_next_attempt(basis, tmp_path, monkeypatch):
+    out, options = (
+        shutil.copytree(basis, tmp_path / "out"),
+        ["rom.methods=gnat", "hyper.tolerance=1e-4", "hyper.attempts=2"],
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(Stop, "reason", lambda *_: "a signal" if (out / "train/model/attempts.h5").exists() else None)
+        assert "on 80 sample nodes" in romflow("train", CI_CASE, "--out", out, set=options, status=75).stdout
+    assert "on 80 sample nodes" not in romflow("train", CI_CASE, "--out", out, set=options, status=3).stdout
+    assert [attempt["sample_nodes"] for attempt in summary(out / "train" / "model")["attempts"]] == [80, 128]
+    assert set(summary(out / "train" / "model")["methods"]) == {"collocation", "gnat", "ecsw"}
+
+
 def test_a_tolerance_out_of_reach_ends_at_the_limit_and_keeps_the_best_model(basis, tmp_path):
     out = shutil.copytree(basis, tmp_path / "out")
     options = ["rom.methods=ecsw", "hyper.tolerance=1e-4", "hyper.attempts=2"]

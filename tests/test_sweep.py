@@ -87,6 +87,37 @@ def test_sizes_by_energy_are_those_of_the_pod(out):
     assert int(row["modes"]) == summary(out / "pod")["modes"]
 
 
+def test_two_sizes_that_come_to_the_same_are_one_run(out):
+    options = ["--methods", "galerkin", "--dt", 0.04, "--set", "sweep.energy=[0.99, 0.990001]"]
+    romflow("sweep", CI_CASE, "--out", out, *options, set=SHORT)
+    assert [row["status"] for row in rows(out / "sweep" / "results.csv")] == ["completed"]
+
+
+def test_naming_one_more_method_keeps_the_others_runs(tmp_path):
+    options = [*SHORT, "rom.methods=lspg", "sweep.dt=0.04"]
+    romflow("sweep", CI_CASE, "--out", tmp_path, "--methods", "ecsw", set=options)
+    assert (
+        "1 of 2 runs are stored"
+        in romflow("sweep", CI_CASE, "--out", tmp_path, "--methods", "ecsw,gnat", set=options).stdout
+    )
+    assert (
+        "has not been checked"
+        in romflow("rom", CI_CASE, "--out", tmp_path, "--method", "collocation", set=options).stderr
+    )
+
+
+def test_a_dry_run_computes_nothing(tmp_path):
+    options = [*SHORT, "parameters.mach=[0.5, 0.7]"]
+    romflow("fom", CI_CASE, "--out", tmp_path, set=options)
+    romflow("sweep", CI_CASE, "--out", tmp_path, "--dry-run", set=options)
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {"mesh", "startup", "fom", "slurm"}
+
+
+def test_runs_from_an_earlier_full_run_are_left_out_of_the_report(out):
+    romflow("fom", CI_CASE, "--out", out, set=[*SHORT, "time.dt=0.04"])
+    assert "rom/galerkin-6-dt0.04" in romflow("report", CI_CASE, "--out", out, set=[*SHORT, "time.dt=0.04"]).stderr
+
+
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()

@@ -117,14 +117,18 @@ class _Audit:
             if self._holds(kind, scheme, stretch):
                 self.links[kind].append(runge_kutta_link(scheme, self._dt, self._kappa * stretch, misses))
 
-    def backward_euler(self, level: Level) -> float:
+    def backward_euler(self, ours: Level, theirs: Level) -> float:
         """The relative error of the increment, against that of a full step from the reduced model's last state."""
-        dt, (new, old) = self._dt, (self.rows.state(coordinates) for coordinates in level.past[:2])
-        exact = self.full.solve(Stage(old, dt, level.time), new, old)
+        dt, (new, old) = self._dt, (self.rows.state(coordinates) for coordinates in ours.past[:2])
+        exact = self.full.solve(Stage(old, dt, ours.time), new, old)
         miss, size = (self.norm((exact - state) / self.rows.scales) for state in (new, old))
+        unsolved = sum(
+            self.norm((end - start - dt * self.full.velocity(Point(end, ours.time))) / self.rows.scales)
+            for end, start in ((exact, old), theirs.past[:2])
+        )
         if self._holds("backward_euler", SCHEMES["bdf1"], 1.0):
             margin = 1.0 - self._kappa * dt
-            link = Link((1.0 + self._kappa * dt) * miss / margin, np.array([1.0 / margin]))
+            link = Link(((1.0 + self._kappa * dt) * miss + unsolved) / margin, np.array([1.0 / margin]))
             self.links["backward_euler"].append(link)
         return miss / size if size else np.nan
 
@@ -155,7 +159,7 @@ def evaluate_bounds(
             else:
                 states = [our_step.state, *ours.past], [their_step.state, *theirs.past]
                 audit.multistep(our_step.scheme, our_next.step, *states)
-            increments += [audit.backward_euler(our_next)] if euler else []
+            increments += [audit.backward_euler(our_next, their_next)] if euler else []
             errors.append(audit.norm((audit.rows.state(our_step.state) - their_step.state) / space.scales))
             ours, theirs = our_next, their_next
     except SolutionError as error:

@@ -14,13 +14,14 @@ _ORDERS = (0.05, 12.0)
 
 
 class Verification(NamedTuple):
-    """What three runs say about the finest of them. The last three are NaN unless their differences shrink."""
+    """Three runs' word on their finest. Its order, error and limit are NaN unless their differences shrink."""
 
     dt: float
     change: float  #: from the run with the next larger step, relative to the signal's fluctuation
     order: float
     error: float  #: the estimated distance from the signal of a vanishing step, on the same scale
-    limit: Any  #: the extrapolated value at the last time that all three share
+    limit: Any  #: the extrapolated value at `time`
+    time: float  #: the last that all three share
 
 
 def verify(runs: Mapping[float, tuple[Floats, Floats]]) -> list[Verification]:
@@ -40,7 +41,7 @@ def verify(runs: Mapping[float, tuple[Floats, Floats]]) -> list[Verification]:
         order = _order(middle / fine, coarse / fine, far / near if near else math.nan)
         factor = 1.0 / ((middle / fine) ** order - 1.0)
         limit = best[-1] + factor * (best[-1] - second[-1])
-        results.append(Verification(fine, near / size, order, factor * near / size, limit))
+        results.append(Verification(fine, near / size, order, factor * near / size, limit, float(times[-1])))
     return results
 
 

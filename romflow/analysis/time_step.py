@@ -19,7 +19,7 @@ from romflow.stepping.stages import CoupledStages, Point, Stage
 
 # The candidates, as multiples of the full model's step.
 _MULTIPLES = np.unique([2.0**power * factor for power in range(10) for factor in (1.0, 1.5)])
-_FEWEST_SNAPSHOTS = 8
+FEWEST_SNAPSHOTS = 8
 # No run is crossed in fewer steps.
 _FEWEST_STEPS = 10
 # However poor the basis, the integrator may not err by more: beyond that a step no longer resolves the motion.
@@ -68,9 +68,9 @@ def advise(projection: Projection, modes: int, scheme: Scheme, smallest: float) 
         raise InputError(
             "an explicit scheme's step is limited by stability, which snapshots do not show: give a number"
         )
-    runs = [(times, path[:, :modes]) for times, path in projection.runs() if len(times) >= _FEWEST_SNAPSHOTS]
+    runs = [(times, path[:, :modes]) for times, path in projection.runs() if len(times) >= FEWEST_SNAPSHOTS]
     if not runs:
-        raise InputError(f"choosing the time step takes a run of at least {_FEWEST_SNAPSHOTS} snapshots")
+        raise InputError(f"choosing the time step takes a run of at least {FEWEST_SNAPSHOTS} snapshots")
     spectra = [periodogram(np.diff(path, axis=0), 1 / (t[1] - t[0]), "hann", detrend=False, axis=0) for t, path in runs]
     omegas = 2.0 * np.pi * np.concatenate([frequencies for frequencies, _ in spectra])
     power = np.concatenate([density.sum(axis=1) for _, density in spectra])

@@ -10,7 +10,7 @@ from romflow.analysis import lipschitz as estimates
 from romflow.analysis.bounds import Bounds, evaluate_bounds
 from romflow.analysis.convergence import Verification, verify
 from romflow.analysis.time_step import TimeStepAdvice, advise
-from romflow.api.arguments import finite_array, positive, state_of
+from romflow.api.arguments import positive, scales_of, state_of
 from romflow.api.bases import Basis, projection_of, space_of
 from romflow.api.reduced import Sample, weighting_of
 from romflow.api.trajectory import Trajectory
@@ -34,9 +34,10 @@ def verify_time_step(runs: Sequence[Trajectory]) -> list[Verification]:
     """The observed order and Richardson's extrapolation, for each three consecutive steps of three or more runs.
 
     An entry has the finest of its steps `dt`, the `order`, that run's estimated `error` relative to its fluctuation,
-    and the extrapolated last state `limit`. They are NaN where the runs do not converge.
+    and the extrapolated state `limit` at the last `time` that the three share. They are NaN where the runs do not
+    converge.
     """
-    by_step = {float(run.times[1] - run.times[0]): (run.times, run.states) for run in runs}
+    by_step = {float(run.times[1] - run.times[0]): (run.times, run.states) for run in runs if len(run.times) > 1}
     if len(by_step) < 3:
         raise InputError("verifying the time step takes runs with at least three different steps")
     return verify(by_step)
@@ -49,9 +50,7 @@ def estimate_lipschitz(system: System, run: Trajectory, scales: Any = 1.0) -> fl
     """
     chosen = np.unique(np.linspace(0, len(run.times) - 1, _MOST_STATES).astype(int))
     states = ((state_of(system, "a state", run.states[k]), float(run.times[k])) for k in chosen)
-    return estimates.estimate_lipschitz(
-        system, states, finite_array("scales", scales) * np.ones(system.variables), MPI.COMM_SELF
-    )
+    return estimates.estimate_lipschitz(system, states, scales_of(system, scales), MPI.COMM_SELF)
 
 
 def error_bounds(

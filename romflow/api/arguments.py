@@ -35,6 +35,13 @@ def finite_array(name: str, values: Any) -> Floats:
     return array
 
 
+def scales_of(system: System, scales: Any) -> Floats:
+    scales = finite_array("scales", scales).ravel()
+    if len(scales) not in (1, system.variables) or scales.min() <= 0.0:
+        raise InputError(f"scales should have one positive entry, or one for each of {system.variables} variables")
+    return scales * np.ones(system.variables)
+
+
 def state_of(system: System, name: str, values: Any) -> Floats:
     """(nodes, variables), for a whole system."""
     if not isinstance(system, System) or not all(hasattr(system, key) for key in ("nodes", "rows", "scales")):
@@ -47,6 +54,9 @@ def state_of(system: System, name: str, values: Any) -> Floats:
             f"{name} has {state.size} values, but the system has {system.rows * system.variables} unknowns"
         )
     state = state.reshape(system.rows, system.variables)
-    if (shape := np.shape(system.rhs(state, 0.0))) != state.shape:
-        raise InputError(f"the system's rhs should have the shape {state.shape}, not {shape}")
+    rate, again = (system.rhs(state.copy(), 0.0) for _ in range(2))
+    if np.shape(rate) != state.shape:
+        raise InputError(f"the system's rhs should have the shape {state.shape}, not {np.shape(rate)}")
+    if np.shares_memory(rate, again):
+        raise InputError("the system's rhs should return a new array each time, since past rates are kept")
     return state

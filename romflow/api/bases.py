@@ -10,7 +10,7 @@ from mpi4py import MPI
 from romflow.analysis.increments import IncrementErrors, Increments
 from romflow.analysis.projection import Projection
 from romflow.analysis.spectra import power_spectra, time_scales
-from romflow.api.arguments import finite_array, state_of, whole
+from romflow.api.arguments import finite_array, scales_of, state_of, whole
 from romflow.api.trajectory import Trajectory
 from romflow.arrays import Floats
 from romflow.basis.pod import DEFAULT_ENERGY
@@ -90,9 +90,7 @@ def projection_of(basis: Basis) -> Projection:
 
 def space_of(system: System, basis: Basis) -> TrialSpace:
     origin = state_of(system, "the basis's origin", basis.origin)
-    if len(basis.scales) not in (1, system.variables):
-        raise InputError(f"the basis has {len(basis.scales)} scales, and the system {system.variables} variables")
-    return TrialSpace(origin, basis.modes.reshape(*origin.shape, -1), basis.scales * np.ones(system.variables))
+    return TrialSpace(origin, basis.modes.reshape(*origin.shape, -1), scales_of(system, basis.scales))
 
 
 def pod(run: Trajectory, *, modes: int | None = None, energy: float | None = None, scaled: bool = False) -> Basis:
@@ -104,9 +102,11 @@ def pod(run: Trajectory, *, modes: int | None = None, energy: float | None = Non
     states, times = finite_array("the states", run.states), finite_array("the times", run.times)
     if times.ndim != 1 or not 2 <= len(times) == len(states) or np.ptp(np.diff(times)) >= 1e-6 * (times[1] - times[0]):
         raise InputError("a run should have two or more states, and as many equally spaced, rising times")
+    if times[0] != 0.0:
+        raise InputError("a reduced model starts at time 0, so the run must too: shift its times, and those of f")
     origin, departures = (
         states[0],
-        (states - states[0]).reshape(len(states), -1, states.shape[2] if states.ndim == 3 else 1),
+        (states - states[0]).reshape(len(states), -1, states.shape[2] if states.ndim == 3 and scaled else 1),
     )
     scales: Floats = np.ones(departures.shape[2])
     if scaled:
@@ -116,7 +116,7 @@ def pod(run: Trajectory, *, modes: int | None = None, energy: float | None = Non
     energy = DEFAULT_ENERGY if modes is None and energy is None else energy
     result = decompose(matrix, MPI.COMM_SELF, energy=energy, modes=None if modes is None else whole("modes", modes))
     basis = Basis(origin, result.basis, scales)
-    basis.singular_values, times = result.singular_values, times - times[0]
+    basis.singular_values = result.singular_values
     basis._projection = Projection(
         np.array([len(times)]), times, matrix.T @ basis.modes, Increments.of([times]).squares(matrix)
     )

@@ -20,6 +20,7 @@ class Ode(System):
 
     `jacobian(x, t)` gives df/dx as a dense or a sparse matrix. Without it, central differences serve. A hyper-reduced
     model of an `Ode` is right but not fast, since `rhs` computes every row: for speed, subclass `System`.
+    Errors are measured in one norm over all unknowns, so choose units in which they are of similar size.
     """
 
     def __init__(
@@ -30,10 +31,12 @@ class Ode(System):
         self._last: tuple[Floats, float, Any] | None = None
 
     def rhs(self, state: Floats, time: float) -> Floats:
-        rate = np.array(self._rhs(state.flatten(), time), dtype=float)
+        rate = np.array(self._rhs(state.flatten(), time))
+        if rate.dtype.kind not in "fiu":
+            raise InputError("rhs should return real numbers: split complex ones into their two parts")
         if rate.size != self.rows:
             raise InputError(f"rhs returned {rate.size} values for {self.rows} unknowns")
-        return rate.reshape(-1, 1)
+        return rate.astype(float, copy=False).reshape(-1, 1)
 
     def _matrix(self, state: Floats, time: float) -> Any:
         assert self._jacobian
@@ -48,9 +51,10 @@ class Ode(System):
     def jacobian_action(self, state: Floats, time: float, vectors: Floats) -> Floats:
         if self._jacobian:
             return (self._matrix(state, time) @ vectors[:, 0])[:, None]
-        products, size = np.zeros(vectors.shape), np.abs(state).max() or 1.0
+        # Each unknown moves by a small part of its own size, where a size is at least 1 unless all are smaller.
+        products, sizes = np.zeros(vectors.shape), np.abs(state) + (min(np.abs(state).max(), 1.0) or 1.0)
         for k, vector in enumerate(np.moveaxis(vectors.astype(float), 2, 0)):
-            step = _DIFFERENCE_STEP * size / (np.abs(vector).max() or 1.0)
+            step = _DIFFERENCE_STEP / (np.abs(vector / sizes).max() or 1.0)
             products[:, :, k] = (self.rhs(state + step * vector, time) - self.rhs(state - step * vector, time)) / (
                 2 * step
             )

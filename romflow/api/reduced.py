@@ -98,14 +98,15 @@ def weighting_of(system: System, space: TrialSpace, method: str | Sample, weight
     if weighting is not None and method != "lspg":
         raise InputError("a weighting is for the method 'lspg' alone")
     if isinstance(method, Sample):
-        return sampled_weighting(system, method.nodes, method.matrix, method.weights, _SELF)
+        sampled = sampled_weighting(system, method.nodes, method.matrix, method.weights, _SELF)
+        return sampled.determining(space.modes[system.nodes[: system.rows]])
     if method in HYPER_REDUCED:
         raise InputError(f"'{method}' needs training: pass romflow.train(system, basis, '{method}') as the method")
     if _choice("method", method, ("galerkin", "lspg")) == "galerkin":
         return Weighting(_SELF, columns=space.modes)
     if weighting is None:
         return Weighting(_SELF, system.row_weights())
-    return users_weighting(weighting, system.nodes, system.rows, space.scales, _SELF)
+    return users_weighting(weighting, system.nodes, system.rows, space.scales, _SELF).determining(space.modes)
 
 
 def solve_reduced(
@@ -139,7 +140,8 @@ def solve_reduced(
         if method.nodes.max() >= system.rows:
             raise InputError("the sample was trained on a larger system than this one")
         system = system.restrict(method.nodes)
-    settings = GaussNewton(positive("tolerance", tolerance, 1.0), jacobian_steps, conservative=conservative)
+    kept = 0 if jacobian_steps == 0 else whole("jacobian_steps", jacobian_steps)
+    settings = GaussNewton(positive("tolerance", tolerance, 1.0), kept, conservative=conservative)
     model = ReducedModel(system, space.at(system.nodes), weighting_of(system, space, method, weighting), settings)
 
     def make(times: Floats, coordinates: Floats) -> Trajectory:

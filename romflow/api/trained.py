@@ -18,6 +18,7 @@ from romflow.store.models import load_case_tables, load_description
 from romflow.workflow.online import Online, Stepping, extrapolation_warning, run_in_memory
 from romflow.workflow.reduction import on_sample_mesh
 from romflow.workflow.results import Table, statistics
+from romflow.workflow.rom import check_warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +52,15 @@ class TrainedModel:
         chosen = {"methods": method, "modes": modes}
         overrides = [f"rom.{key}={value}" for key, value in chosen.items() if value is not None]
         self._case = case = load_case(path, overrides, load_case_tables(path))
-        self.method, stored = case.rom.methods[0], load_description(path)["summary"]["modes"]
+        summary = load_description(path)["summary"]
+        self.method, stored = case.rom.methods[0], summary["modes"]
         if self.method not in HYPER_REDUCED:
             raise InputError(f"{path} holds only hyper-reduced models: choose from {', '.join(HYPER_REDUCED)}")
         if (case.rom.modes or stored) > stored:
             raise InputError(f"modes is {case.rom.modes}, but {path} holds only {stored}")
         self._reduction = on_sample_mesh(path, case, self.method, case.rom.modes, MPI.COMM_SELF)
+        if warning := check_warning(summary, self.method):
+            warnings.warn(warning, stacklevel=3)
         self._threads, (names, points) = ThreadpoolController(), self._reduction.pedigree.family
         self.parameters = {name: (float(v.min()), float(v.max())) for name, v in zip(names, points.T, strict=True)}
 

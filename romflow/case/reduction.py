@@ -31,7 +31,7 @@ class PodSettings(Section):
     """Divide each variable by its rms fluctuation, in the basis and in the residual, or not, as in the paper."""
     backend: Word[Literal["tsqr", "slepc"]] = "tsqr"
     """How the singular value decomposition is computed."""
-    memory_mb: Positive = 2000.0
+    memory_mb: Annotated[Positive, Field(le=1e9)] = 2000.0
     """The working memory of each rank, in megabytes. Larger snapshot matrices are streamed."""
 
     @model_validator(mode="after")

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
+from romflow.basis.pod import DEFAULT_ENERGY
 from romflow.case.full_model import MeshSource, SchemeTable, SnapshotSettings, Solver, Startup, Time
 from romflow.case.reduction import (
     HYPER_REDUCED,
@@ -21,6 +22,7 @@ from romflow.case.reduction import (
 from romflow.errors import InputError, suggestion
 from romflow.flow.settings import VISCOUS_WALLS, Boundary, Flow, Problem, Space
 from romflow.section import Point, Section, Word
+from romflow.stepping.march import step_count
 from romflow.stepping.schemes import Scheme
 from romflow.stepping.tables import SCHEMES
 
@@ -104,13 +106,13 @@ class Case(Section):
         sweep = self.sweep
         if self.time.steady and "galerkin" in self.methods:
             yield "rom.methods: a steady model minimises the residual, so it cannot be 'galerkin': use 'lspg'"
-        if (self.rom.conservative or self.rom.weighting) and "lspg" not in (*self.rom.methods, *sweep.methods):
-            yield f"rom.{'conservative' if self.rom.conservative else 'weighting'} is for the method 'lspg' alone"
         if self.hyper.training == "lspg-residuals" and "ecsw" in (*self.methods, *sweep.methods):
             yield "hyper.training: 'ecsw' is fitted to products that 'lspg-residuals' does not keep: use 'lspg'"
         for key, modes in [("rom", self.rom.modes or 0), ("sweep", max(sweep.modes, default=0))]:
             if modes > (self.pod.modes or modes):
                 yield f"{key}.modes is {modes}, but pod.modes is only {self.pod.modes}: raise that"
+        if not self.pod.modes and max(sweep.energy, default=0.0) > (self.pod.energy or DEFAULT_ENERGY):
+            yield f"sweep.energy asks for more than pod.energy keeps: raise that to {max(sweep.energy):.15g}"
         if len(sweep.methods or self.rom.methods) * len(sweep.modes + sweep.energy) * len(sweep.dt) > _MOST_SWEEP_RUNS:
             yield f"sweep: there would be more than {_MOST_SWEEP_RUNS} runs"
 
@@ -138,6 +140,14 @@ class Case(Section):
     @property
     def rom_scheme(self) -> str:
         return self.rom.scheme or self.time.scheme
+
+    @property
+    def snapshot_count(self) -> int:
+        """How many snapshots a full run gives the basis."""
+        if self.time.steady:
+            return 1
+        assert self.time.end and self.time.dt
+        return step_count(self.time.end, self.time.dt) // self.snapshots.every if self.snapshots.every else 0
 
     @property
     def methods(self) -> tuple[Method, ...]:

@@ -2,15 +2,16 @@
 
 import io
 import logging
-import os
 import sys
 import time
 from typing import Any, NoReturn
 
+from romflow.petsc import launched_ranks
+
 #: Typer's settings for plain text, which is quick to start and reads well in a job's log.
 PLAIN: dict[str, Any] = {"add_completion": False, "rich_markup_mode": None, "pretty_exceptions_enable": False}
 # An error that other ranks have not met after this many seconds is one rank's alone.
-_ERROR_WAIT_SECONDS = 10.0
+_ERROR_WAIT_SECONDS = 3.0
 
 
 def start_logging(speaks: bool) -> None:
@@ -29,8 +30,7 @@ def start_logging(speaks: bool) -> None:
 
 def world() -> Any:
     """The world communicator if there are several ranks. MPI is started for this only under a launcher."""
-    launched = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK"))
-    if launched or "mpi4py.MPI" in sys.modules:
+    if launched_ranks() or "mpi4py.MPI" in sys.modules:
         from mpi4py import MPI
 
         return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None

@@ -1,12 +1,13 @@
-"""Starting MPI and PETSc, and saying how to mend an installation in which they do not work together."""
+"""Starting MPI and PETSc for a command."""
 
-import os
+import resource
 from typing import Any
 
 from romflow.errors import InputError
-from romflow.petsc import require_petsc
+from romflow.petsc import launched_ranks, require_petsc
 
-_LAUNCHED_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+# A command holds an open lock for each stage that it uses, and a sweep has many.
+_OPEN_FILES = 65536
 
 
 def start_libraries() -> Any:
@@ -15,11 +16,15 @@ def start_libraries() -> Any:
     from mpi4py import MPI
     from threadpoolctl import threadpool_limits
 
-    for name in _LAUNCHED_SIZES:
-        if os.environ.get(name, "1") != "1" and MPI.COMM_WORLD.size == 1:
-            raise InputError(
-                f"the launcher has started {os.environ[name]} ranks, but each sees only itself: mpi4py uses "
-                f"{' '.join(MPI.Get_library_version().split()[:3]).rstrip(',')}, so use the mpirun of that MPI"
-            )
+    from romflow.parallel import mpi_name
+
+    if launched_ranks() > 1 == MPI.COMM_WORLD.size:
+        raise InputError(
+            f"the launcher has started {launched_ranks()} ranks, but each sees only itself: mpi4py uses {mpi_name()}, "
+            "so use the mpirun of that MPI"
+        )
     threadpool_limits(1)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < _OPEN_FILES:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (_OPEN_FILES if hard < 0 else min(hard, _OPEN_FILES), hard))
     return MPI.COMM_WORLD

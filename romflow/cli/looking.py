@@ -28,7 +28,7 @@ def check(
     overrides: Overrides = None,
 ) -> None:
     """Look for mistakes in a case and its mesh, and estimate memory and disk. It writes nothing."""
-    with opened(case, out, overrides) as space:
+    with opened(case, out, overrides, resumable=False) as space:
         from romflow.workflow.check import run_check
 
         run_check(space, max(ranks, space.comm.size))
@@ -37,7 +37,7 @@ def check(
 @app.command()
 def report(case: CaseFile, out: Out = None, overrides: Overrides = None) -> None:
     """Write one HTML page of all stored results, and its data as CSV, into report/ in the output folder."""
-    with opened(case, out, overrides) as space:
+    with opened(case, out, overrides, resumable=False) as space:
         from romflow.report.page import run_report
 
         run_report(space)
@@ -55,7 +55,7 @@ def export(
     overrides: Overrides = None,
 ) -> None:
     """Write stored results as XDMF time series for ParaView, into export/ in the output folder."""
-    with opened(case, out, overrides) as space:
+    with opened(case, out, overrides, resumable=False) as space:
         from romflow.workflow.export import run_export
 
         run_export(space, items or [], every)

@@ -12,7 +12,7 @@ from romflow import __version__
 from romflow.cli import meshes
 from romflow.cli.console import fail, start_logging, world
 from romflow.cli.looking import app
-from romflow.errors import RomflowError
+from romflow.errors import InputError, RomflowError, file_error
 
 app.add_typer(meshes.app, name="mesh")
 
@@ -51,6 +51,10 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(app(arguments, prog_name="romflow", standalone_mode=False))
     except RomflowError as error:
         fail(str(error), error.exit_status)
+    except OSError as error:
+        fail(str(file_error(error)), InputError.exit_status)
+    except MemoryError:
+        fail("out of memory: use more ranks or a lower pod.memory_mb; `romflow check` estimates the need", 1)
     except Exception as error:
         if hasattr(error, "format_message"):
             fail(f"{error.format_message()} (see romflow --help)", 2)

@@ -36,13 +36,18 @@ def shorthands(table: str, **options: Any) -> list[str]:
 
 @contextlib.contextmanager
 def opened(
-    path: Path, out: Path | None, overrides: list[str] | None, wall_time: str | None = None, model_too: bool = False
+    path: Path,
+    out: Path | None,
+    overrides: list[str] | None,
+    wall_time: str | None = None,
+    model_too: bool = False,
+    resumable: bool = True,
 ) -> Iterator["Workspace"]:
-    """With `model_too`, a trained model's file may stand for the case."""
+    """With `model_too`, a trained model's file may stand for the case. Signals kill what is not `resumable`."""
     stop = Stop()
     if wall_time is not None:
         stop.limit(parse_duration(wall_time))
-    with stop.listening():
+    with stop.listening() if resumable else contextlib.nullcontext():
         comm = start_libraries()
         stop.arm()
         start_logging(comm.rank == 0)

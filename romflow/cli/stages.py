@@ -145,7 +145,9 @@ def bounds(
     overrides: Overrides = None,
 ) -> None:
     """Evaluate the error bounds of a reduced model, or say why they do not hold."""
-    with opened(case, out, [*(overrides or []), *shorthands("rom", methods=method, dt=dt, scheme=scheme)]) as space:
+    with opened(
+        case, out, [*(overrides or []), *shorthands("rom", methods=method, dt=dt, scheme=scheme)], resumable=False
+    ) as space:
         from romflow.workflow.bounds import run_bounds
         from romflow.workflow.check import preflight
 

@@ -8,7 +8,7 @@ from romflow.errors import InputError
 from romflow.mesh.clean import clean_mesh
 from romflow.mesh.extrude import extrude
 from romflow.mesh.graph import edges_of
-from romflow.mesh.mesh import Mesh
+from romflow.mesh.mesh import Mesh, check_generated_size
 from romflow.mesh.simplex import boundary_faces, cell_volumes
 
 _ROW_HEIGHT = np.sqrt(3.0) / 2.0
@@ -34,6 +34,13 @@ class _Layout:
         x, y = points.T
         above = np.minimum.reduce([x - self.left, self.right - x, y, self.top - y])
         return np.maximum(above, np.minimum.reduce([x, 1.0 - x, y + self.depth, self.top - y]))
+
+    def rough_count(self) -> float:
+        """Of the points in the box and in the rings around it."""
+        radii = np.geomspace(self.size, np.hypot(max(-self.left, self.right), self.top), 200)
+        with np.errstate(over="ignore", invalid="ignore"):
+            rings = np.diff(radii) @ ((1.0 + np.pi * radii) / (self.size + self.growth * radii) ** 2)[1:]
+        return float(np.nan_to_num(1.25 * self.depth / self.size**2 + rings, nan=np.inf) / _ROW_HEIGHT)
 
     def outline_points(self) -> Floats:
         left, right, top, depth = self.left, self.right, self.top, self.depth
@@ -108,6 +115,7 @@ def cavity_mesh(
     if not 1e-4 <= size <= 0.5 * min(depth, 1.0, upstream, downstream, height):
         raise InputError(f"a size of {size:g} does not fit: it must lie between 0.0001 and half the shortest side")
     layout = _Layout(size, growth, depth, (upstream, downstream, height))
+    check_generated_size(layout.rough_count() * (2 if thickness else 1))
     outline = layout.outline_points()
     points = np.vstack([outline, layout.inner_points()])
     for step in range(_SMOOTHING_PASSES):

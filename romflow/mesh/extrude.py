@@ -4,7 +4,7 @@ import numpy as np
 
 from romflow.arrays import Ints
 from romflow.errors import InputError
-from romflow.mesh.mesh import Mesh
+from romflow.mesh.mesh import Mesh, check_generated_size
 from romflow.mesh.split import split_mesh
 
 
@@ -24,6 +24,7 @@ def extrude(mesh: Mesh, thickness: float, layers: int = 1) -> Mesh:
         if name in mesh.markers:
             raise InputError(f"extrusion adds a marker {name!r}, and the mesh has one already: rename that marker")
     nodes = len(mesh.points)
+    check_generated_size(nodes * (layers + 1))
 
     def sweep(below: Ints, above: Ints) -> Ints:
         first_layer = np.hstack([below, above + nodes]).astype(np.int64)

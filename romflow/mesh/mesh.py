@@ -3,6 +3,16 @@
 from dataclasses import dataclass
 
 from romflow.arrays import Floats, Ints
+from romflow.errors import InputError
+
+# One process builds a mesh, in about 5 kB for each node.
+_MOST_GENERATED_NODES = 10**7
+
+
+def check_generated_size(nodes: float) -> None:
+    """Call it before anything of that size is allocated."""
+    if nodes > _MOST_GENERATED_NODES:
+        raise InputError(f"the mesh would have more than the {_MOST_GENERATED_NODES:,} nodes that romflow generates")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from romflow.arrays import Floats
 from romflow.errors import InputError
 from romflow.mesh.grid import grid_mesh, stretched
-from romflow.mesh.mesh import Mesh
+from romflow.mesh.mesh import Mesh, check_generated_size
 
 _MOST_CELLS = 4096
 
@@ -65,6 +65,7 @@ def airfoil_mesh(
     step, end = 2.0 * np.pi / cells, np.log(2.0 * exponent * radius)
     heights, height = [0.0], min(2.0 * first_spacing, step) if first_spacing else step
     while heights[-1] < end:
+        check_generated_size(cells * len(heights))
         heights.append(heights[-1] + height)
         height = min(height * (1.2 if height < step else 1.03), 2.0 * step)
 
@@ -92,6 +93,7 @@ def plate_mesh(cells: int = 96, first_spacing: float = 2e-6, length: float = 2.0
         first_spacing: the height of the cells on the wall.
     """
     _check(cells, 8, first_spacing=first_spacing, length=length, height=height)
+    check_generated_size(cells**2)
     edge = 0.1 * length / cells
     ahead = -stretched(length / 6.0, edge, cells // 4)[:0:-1]
     x, y = np.append(ahead, stretched(length, edge, cells)), stretched(height, first_spacing, 3 * cells // 4)
@@ -108,6 +110,7 @@ def bump_mesh(cells: int = 36, height: float = 0.08) -> Mesh:
     _check(cells, 6, height=height)
     if height >= 0.8:
         raise InputError("the bump must be lower than the channel's 0.8")
+    check_generated_size(cells**3 / 9)
     half, across = stretched(1.5, 1.2 / cells, cells // 2), stretched(0.8, 1.2 / cells, cells // 3)
     points = _tensor_grid(np.append(-half[:0:-1], half), across, across)
     floor = height * np.exp(-(points[..., 0] ** 2 + points[..., 1] ** 2) / 0.3**2)

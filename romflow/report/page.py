@@ -12,14 +12,16 @@ from romflow.errors import InputError
 from romflow.parallel import on_root
 from romflow.report import basis, fields, runs
 from romflow.report.panel import Panel, page_html, png, section_html
+from romflow.rom.parameters import label
 from romflow.store.files import write_table
-from romflow.store.models import load_sample
+from romflow.store.models import load_description, load_sample
 from romflow.store.segments import read_history
 from romflow.store.spaces import load_pedigree
 from romflow.workflow.export import sampled_method, stored_items
 from romflow.workflow.frames import StoredFields, stored_states
 from romflow.workflow.records import Inputs, Summary, fingerprint
 from romflow.workflow.results import history_errors, main_output
+from romflow.workflow.rom import sample_inputs
 from romflow.workflow.tables import run_row
 from romflow.workflow.workspace import Workspace
 
@@ -48,8 +50,16 @@ def _current(space: Workspace) -> tuple[Stored, list[str]]:
     if not stored:
         raise errors[0]
     wanted: Inputs = {"basis": fingerprint(stored["modes"][0])} if "modes" in stored else {}
-    wanted |= {key: stored["fom"][0].get(key) for key in ("startup", "probes")} if "fom" in stored else {}
-    stored = {name: entry for name, entry in stored.items() if all(entry[0].get(k, v) == v for k, v in wanted.items())}
+    if "fom" in stored:
+        wanted |= {key: stored["fom"][0].get(key) for key in ("startup", "probes")}
+        wanted |= {} if space.case.parametric else {"fom": fingerprint(stored["fom"][0])}
+    model = on_root(space.comm, lambda: load_description(space.model_path)) if "sample-mesh" in stored else None
+
+    def fits(inputs: Inputs) -> bool:
+        own = {"model": fingerprint(sample_inputs(model, inputs["method"]))} if model and "model" in inputs else {}
+        return all(inputs.get(key, value) == value for key, value in (wanted | own).items())
+
+    stored = {name: entry for name, entry in stored.items() if fits(entry[0])}
     return stored, [name for name in items if name not in stored]
 
 
@@ -58,12 +68,15 @@ def _runs(space: Workspace, stored: Stored, output: str) -> list[runs.Run]:
     full = stored["fom"][1] if "fom" in stored else None
     replay = not space.case.parametric and not space.case.time.steady
     found: list[runs.Run] = []
-    for name, (_, summary) in stored.items():
+    for name, (inputs, summary) in stored.items():
         if "scheme" in summary and output in (history := read_history(space.out / name)):
             if name.startswith("sweep/") and found and found[0].row["name"] == "fom":
                 summary = summary | {"errors": history_errors(history, found[0].history)}
             row = {"name": name} | run_row(summary, full, output, replay) | summary.get("parameters", {})
             row |= {key: summary[key] for key in ("scheme", "core_seconds")} | {"automatic": "dt_reason" in summary}
+            unusual = [summary["scheme"]] * (summary["scheme"] != "bdf2") + ["conservative"] * ("imbalance" in summary)
+            unusual += ["weighted"] * ("weighting" in inputs) + [label(summary.get("parameters", {}))]
+            row["variant"] = ", ".join(filter(None, unusual))
             found.append(runs.Run(row, history, space.out / name))
     return sorted(
         found, key=lambda run: (run.row["name"] != "fom", run.row["method"], run.row["modes"] or 0, run.row["dt"] or 0)

@@ -29,8 +29,7 @@ def _grouped(runs: Sequence[Run], key: Callable[[Row], Any]) -> dict[Any, list[R
 
 
 def _model_name(row: Row) -> str:
-    scheme = f", {row['scheme']}" * (row["scheme"] not in ("bdf2", "steady"))
-    return row["method"] + (f", {row['modes']} modes" if row["modes"] else "") + scheme
+    return ", ".join(filter(None, [row["method"], row["modes"] and f"{row['modes']} modes", row["variant"]]))
 
 
 def step_axis(axes: Any, steps: Sequence[float], snapshot_step: float | None) -> None:
@@ -46,7 +45,7 @@ def step_axis(axes: Any, steps: Sequence[float], snapshot_step: float | None) ->
 
 
 def responses(runs: Sequence[Run], truth: History, output: str) -> Panel:
-    groups = _grouped(runs, lambda row: (row["method"], row["modes"] or 0, row["scheme"])) or {None: []}
+    groups = _grouped(runs, lambda row: (row["method"], row["modes"] or 0, row["variant"])) or {None: []}
     columns = 3 if len(groups) > 4 or len(groups) == 3 else min(len(groups), 2)
     figure, grid = panels_figure(
         -(-len(groups) // columns), columns, 2.4 if columns == 3 else 3.2, sharex=True, sharey=True
@@ -106,11 +105,11 @@ def _against_step(runs: Sequence[Run], key: str, label: str, snapshot_step: floa
     for axes in grid.flat[len(methods) :]:
         axes.set_visible(False)
     for axes, (method, group) in zip(grid.flat, methods.items(), strict=False):
-        for (modes, scheme), series in _grouped(group, lambda row: (row["modes"] or 0, row["scheme"])).items():
+        for (modes, _), series in _grouped(group, lambda row: (row["modes"] or 0, row["variant"])).items():
             place = sizes.index(modes) if modes else 7
             values = np.array([[run.row["dt"], run.row.get(key) or np.nan] for run in series])
             failed = np.array([run.row["status"] != "completed" for run in series])
-            name = _model_name(series[0].row).removeprefix(method).lstrip(", ") or scheme
+            name = _model_name(series[0].row).removeprefix(method).lstrip(", ") or method
             style = {"color": f"C{place % 10}", "markersize": 4}
             axes.plot(
                 values[:, 0], np.where(failed, np.nan, values[:, 1]), marker=_MARKERS[place % 8], label=name, **style

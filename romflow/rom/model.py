@@ -28,8 +28,8 @@ _DOUBT = 1.25
 # have not shrunk, if they are below this fraction of the step.
 _CIRCLING, _KINK_TOLERANCE = 8, 0.01
 _SINGLE_PRECISION_TOLERANCE = 1e-5
-# A conservative model balances each stage to this fraction of what the domain holds.
-_BALANCE_TOLERANCE = 1e-14
+# A conservative model balances each stage to this fraction of what the domain holds, or to the second if it stalls.
+_BALANCE_TOLERANCE, _LARGEST_IMBALANCE = 1e-14, 1e-10
 
 
 class GaussNewton(NamedTuple):
@@ -73,12 +73,12 @@ class ReducedModel:
 
     Attributes:
         left_over: the norm of the last stage's residual over its weight: the part of f that the model does not follow.
-        imbalance: the largest that a conservative model has left in a stage.
+        imbalance: the largest that a conservative model has left in a stage, or per unit time in an explicit one.
     """
 
     def __init__(self, system: System, space: TrialSpace, weighting: Weighting, settings: GaussNewton) -> None:
         self._residual = ReducedResidual(system, space, weighting, settings.precision, settings.conservative)
-        self._settings, self._rounding = settings, _ROUNDING * self._residual.origin_size
+        self._settings = settings
         self._prepared_for: object = None
         self._age, self._contraction = 0, 1.0
         self.iterations = self.jacobians = 0
@@ -92,6 +92,8 @@ class ReducedModel:
     def velocity(self, point: Point) -> Floats:
         velocity = self._residual.velocity(point)
         self.left_over = self._residual.left_over
+        if self._residual.misses is not None:
+            self.imbalance = max(self.imbalance, self._residual.imbalance(self._residual.misses))
         return velocity
 
     def solve(self, stage: Stage, guess: Floats, previous: Floats) -> Floats:
@@ -149,7 +151,8 @@ class ReducedModel:
             lengths.append(length)
             circling = min(lengths[-_CIRCLING:]) > 0.9 * min(lengths[:-_CIRCLING], default=math.inf)
             converged = relaxation * self._contraction * length <= settings.tolerance * step
-            if converged or length <= self._rounding or (circling and length <= _KINK_TOLERANCE * step):
+            rounding = _ROUNDING * (residual.origin_size + np.linalg.norm(coordinates))
+            if converged or length <= rounding or (circling and length <= _KINK_TOLERANCE * step):
                 # GNAT's weighting estimates the whole residual from a sample. Galerkin's would leave nothing.
                 self.left_over = max(at.size, size) / (abs(kind[0]) * math.sqrt(len(at.states)))
                 return self._balanced(kind, coordinates) if settings.conservative else coordinates
@@ -168,8 +171,8 @@ class ReducedModel:
             at = residual.evaluate(coordinates)
             weighted, misses = residual.weighted(at.residuals)
             assert misses is not None
-            worst = float(np.abs(misses).max())
-            if worst <= _BALANCE_TOLERANCE or (worst <= 1e3 * _BALANCE_TOLERANCE and worst > _SLOW * last):
+            worst = residual.imbalance(misses)
+            if worst <= _BALANCE_TOLERANCE or (worst <= _LARGEST_IMBALANCE and worst > _SLOW * last):
                 self.imbalance = max(self.imbalance, worst)
                 return coordinates
             if not math.isfinite(at.size):

@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from romflow.arrays import Floats
-from romflow.errors import SolutionError
+from romflow.errors import InputError, SolutionError
 from romflow.parallel import Comm, norm, total
 from romflow.rom.space import TrialSpace
 from romflow.rom.weighting import Weighting
@@ -14,6 +15,9 @@ from romflow.solvers.least_squares import LeastSquares
 from romflow.solvers.trouble import first_defect, largest_at
 from romflow.stepping.stages import CoupledStages, Point, Stage, remembering
 from romflow.system import System
+
+# A balance that cancels to this fraction of its terms holds throughout the trial space, and constrains nothing.
+_CANCELLED = 1e-11
 
 
 class Evaluation(NamedTuple):
@@ -44,15 +48,24 @@ class ReducedResidual:
         self.origin_size = norm(self.comm, space.origin[: system.rows] / space.scales)
         self._balance = self._balance_factors() if conservative else None
         self._projection: LeastSquares | None = None
-        #: The norm of the part of the last rate that `velocity` could not follow.
+        #: The norm and the balances of the part of the last rate that `velocity` could not follow.
         self.left_over = 0.0
+        self.misses: Floats | None = None
         self.rate, self.velocity = remembering(self._rate), remembering(self._velocity)
 
     def _balance_factors(self) -> Floats:
-        """From a scaled residual to each variable's imbalance, as a fraction of what the domain typically holds."""
+        """From a scaled residual to each variable's imbalance, over what the domain holds at the typical size."""
         weights = self._system.balance_weights()
-        content = total(self.comm, weights.sum(axis=0)) * self._system.scales
-        return weights / np.where(content > 0.0, content, 1.0) / self._row_factors
+        if not self.comm.allreduce(bool(np.all(self._row_factors)), MPI.LAND):
+            raise InputError("a conservative model needs every equation: the weighting's diagonal cannot hold a zero")
+        self._shares = weights / np.maximum(total(self.comm, weights.sum(axis=0)), np.finfo(float).tiny)
+        return self._shares / (self._system.scales * self._row_factors)
+
+    def imbalance(self, misses: Floats) -> float:
+        """The largest of some `balances`, over what the domain holds if that is more than is typical."""
+        sizes = np.abs(self._known[1][: self._system.rows]) / self._system.scales
+        content = np.maximum(total(self.comm, (self._shares * sizes).sum(axis=0)), 1.0)
+        return float((np.abs(misses).reshape(-1, len(content)) / content).max())
 
     def warm_up(self) -> None:
         """Use each of the system's operations once, so that whatever it compiles or sets up is done."""
@@ -82,7 +95,8 @@ class ReducedResidual:
             self._projection = self.least_squares([self._scaled(self._modes[: self._system.rows].copy())])
         rate = self.rate(point) * self._row_factors
         velocity, _ = self._projection.solve(*self.weighted([-rate]))
-        self.left_over = norm(self.comm, self._change(velocity, self._system.rows) * self._row_factors - rate)
+        missed = self._change(velocity, self._system.rows) * self._row_factors - rate
+        self.left_over, self.misses = norm(self.comm, missed), self.balances([missed])
         return velocity
 
     def pose(self, stages: Stage | CoupledStages) -> None:
@@ -139,6 +153,9 @@ class ReducedResidual:
 
     def least_squares(self, jacobians: list[Floats]) -> LeastSquares:
         matrix, constraints = self.weighted(jacobians)
+        if constraints is not None and self._balance is not None:
+            terms = np.concatenate([np.einsum("nv,nvk->vk", np.abs(self._balance), np.abs(j)) for j in jacobians])
+            constraints[np.abs(constraints).max(axis=1) <= _CANCELLED * total(self.comm, terms).max(axis=1)] = 0.0
         return LeastSquares(matrix, self.comm, constraints)
 
     def defect(self, at: Evaluation) -> str | None:

@@ -48,6 +48,13 @@ class Weighting:
         share = even_share(self.comm, len(product))
         return total(self.comm, product.astype(np.float64))[share.start : share.stop]
 
+    def determining(self, modes: Floats) -> "Weighting":
+        """This weighting, once it is seen to tell all of the (rows, variables, k) `modes` apart."""
+        seen = self.mix((np.asarray(self.rows)[..., None] * modes).reshape(-1, modes.shape[2]))
+        if (rank := np.linalg.matrix_rank(total(self.comm, seen.T @ seen), hermitian=True)) < modes.shape[2]:
+            raise InputError(f"the weighting or the sample determines only {rank} of the {modes.shape[2]} modes")
+        return self
+
     def normal(self, vectors: Floats) -> Floats:
         """A^T A times (rows, variables, k) `vectors`."""
         rows = np.asarray(self.rows)[..., None]

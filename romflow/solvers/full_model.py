@@ -129,7 +129,8 @@ class FullModel:
             if iteration == 0:
                 unexplained = math.sqrt(max((at.norm / before) ** 2 - linear.drop**2, 0.0))
                 self._nonlinearity = min(unexplained, _SHALLOWEST_DROP)
-            if linear.drop <= drop and fraction < 1.0 and newton.norm(linear.update) <= 10.0 * rounding:
+            solved = linear.drop <= drop and cfl == math.inf
+            if solved and fraction < 1.0 and newton.norm(linear.update) <= 10.0 * rounding:
                 break
             stale = fraction < 1.0 or linear.drop > drop
             if fresh and (fraction == 0.0 or linear.drop > max(drop, 0.5)):

@@ -70,6 +70,8 @@ def starter(scheme: Scheme) -> Scheme:
 
 
 def find_scheme(scheme: str | Scheme) -> Scheme:
-    if not isinstance(scheme, Multistep | RungeKutta) and scheme not in SCHEMES:
-        raise InputError(f"there is no scheme {scheme!r}: choose from {', '.join(SCHEMES)}, or give a table")
+    if not isinstance(scheme, Multistep | RungeKutta) and scheme not in list(SCHEMES):
+        raise InputError(
+            f"there is no scheme {scheme!r}: choose from {', '.join(SCHEMES)}, or give a Multistep or a RungeKutta"
+        )
     return SCHEMES[scheme] if isinstance(scheme, str) else scheme

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from romflow.arrays import Floats, Ints
-from romflow.atomic import draft_of, publish, write_text
+from romflow.atomic import write_text
 from romflow.errors import InputError
 
 #: The version of every stored format. A release reads all versions up to its own.
@@ -60,20 +60,6 @@ def _check_version(path: Path, version: Any) -> None:
         raise InputError(
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade romflow"
         )
-
-
-def start_hdf5(path: Path, kind: str) -> h5py.File:
-    """Open the draft of a new file. No file is changed once published, so none needs a lock."""
-    file = h5py.File(draft_of(path), "w", locking=False, rdcc_nbytes=0)
-    file.attrs.update(format=f"romflow {kind}", format_version=FORMAT_VERSION)
-    return file
-
-
-@contextmanager
-def create_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
-    with start_hdf5(path, kind) as file:
-        yield file
-    publish(path)
 
 
 @contextmanager

@@ -13,7 +13,8 @@ from romflow.errors import InputError
 from romflow.mesh.probes import Probes
 from romflow.mesh.submesh import Submesh
 from romflow.rom.space import TrialSpace
-from romflow.store.files import create_hdf5, open_hdf5
+from romflow.store.drafts import create_hdf5
+from romflow.store.files import open_hdf5
 from romflow.store.meshes import load_submesh, save_submesh
 from romflow.store.spaces import Pedigree, load_basis, load_pedigree, load_space, save_pedigree, save_space
 

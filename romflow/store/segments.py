@@ -3,8 +3,6 @@
 A segment appears whole or not at all, so what is stored always ends at a step that the run can go on from.
 """
 
-import contextlib
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -13,9 +11,9 @@ import h5py
 import numpy as np
 
 from romflow.arrays import Floats, Ints
-from romflow.atomic import draft_of, publish
 from romflow.errors import InputError
-from romflow.store.files import open_hdf5, read_rows, start_hdf5
+from romflow.store.drafts import Draft
+from romflow.store.files import open_hdf5, read_rows
 
 _KIND = "run segment"
 _BUFFER_BYTES = 1 << 20
@@ -47,14 +45,14 @@ class SegmentWriter:
     def __init__(self, folder: Path) -> None:
         (folder / "segments").mkdir(parents=True, exist_ok=True)
         self._folder, self._number = folder, len(segment_paths(folder))
-        self._file: h5py.File | None = None
+        self._draft: Draft | None = None
         self._rows: list[Floats] = []
         self._times: list[float] = []
         self._waiting: list[Floats] = []
 
-    def _open(self) -> h5py.File:
-        self._file = self._file or start_hdf5(_segment_path(self._folder, self._number), _KIND)
-        return self._file
+    def _open(self) -> Draft:
+        self._draft = self._draft or Draft(_segment_path(self._folder, self._number), _KIND)
+        return self._draft
 
     def add_row(self, row: Floats) -> None:
         self._rows.append(row)
@@ -68,7 +66,7 @@ class SegmentWriter:
     def _flush(self) -> None:
         if not self._waiting:
             return
-        file, shape = self._open(), self._waiting[0].shape
+        file, shape = self._open().file, self._waiting[0].shape
         if "snapshots" not in file:
             size = self._waiting[0].size
             pieces = -(-size // _CHUNK_NUMBERS)
@@ -77,35 +75,30 @@ class SegmentWriter:
                 "snapshots", (0, *shape), "f8", maxshape=(None, *shape), chunks=chunks, fill_time="never"
             )
         file["snapshots"].resize(len(self._times), axis=0)
-        written = file.id.get_filesize()
         file["snapshots"][-len(self._waiting) :] = self._waiting if len(self._waiting) > 1 else self._waiting[0]
         self._waiting = []
-        if hasattr(os, "posix_fadvise"):
-            # This starts the new pages on their way to the disk, so that all ranks need not wait at the checkpoint.
-            os.posix_fadvise(file.id.get_vfd_handle(), written, 0, os.POSIX_FADV_DONTNEED)
+        self._open().hasten()
 
     def commit(self, checkpoint: Checkpoint, columns: Sequence[str]) -> None:
         """End the current segment."""
         self._flush()
-        with self._open() as file:
-            file["snapshot_times"] = np.array(self._times, dtype=float)
-            file["history"] = np.reshape(self._rows, (len(self._rows), len(columns)))
-            file["columns"] = np.array(columns, dtype=h5py.string_dtype())
-            file.attrs.update(step=checkpoint.step, time=checkpoint.time)
-            group = file.create_group("checkpoint")
-            group.attrs.update(checkpoint.numbers)
-            for age, state in enumerate(checkpoint.past):
-                group[str(age)] = state
-        publish(_segment_path(self._folder, self._number))
-        self._file, self._rows, self._times = None, [], []
+        file = self._open().file
+        file["snapshot_times"] = np.array(self._times, dtype=float)
+        file["history"] = np.reshape(self._rows, (len(self._rows), len(columns)))
+        file["columns"] = np.array(columns, dtype=h5py.string_dtype())
+        file.attrs.update(step=checkpoint.step, time=checkpoint.time)
+        group = file.create_group("checkpoint")
+        group.attrs.update(checkpoint.numbers)
+        for age, state in enumerate(checkpoint.past):
+            group[str(age)] = state
+        self._open().publish()
+        self._draft, self._rows, self._times = None, [], []
         self._number += 1
 
     def abandon(self) -> None:
         """Drop the segment that has been begun."""
-        if self._file is not None:
-            with contextlib.suppress(OSError, RuntimeError):
-                self._file.close()
-            draft_of(_segment_path(self._folder, self._number)).unlink(missing_ok=True)
+        if self._draft:
+            self._draft.discard()
 
 
 def last_step(folder: Path) -> int:

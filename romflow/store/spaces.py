@@ -11,7 +11,8 @@ from romflow.analysis.projection import Projection
 from romflow.arrays import Floats, Ints
 from romflow.rom.parameters import Family
 from romflow.rom.space import TrialSpace
-from romflow.store.files import PIECE_BYTES, create_hdf5, open_hdf5, read_rows
+from romflow.store.drafts import create_hdf5
+from romflow.store.files import PIECE_BYTES, open_hdf5, read_rows
 
 _PROJECTION = ("snapshot_counts", "snapshot_times", "snapshot_coordinates", "increment_squares")
 

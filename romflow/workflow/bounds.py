@@ -60,7 +60,7 @@ def run_bounds(space: Workspace, name: str | None, lipschitz: float | None) -> N
     if lipschitz is not None and not 0.0 < lipschitz < np.inf:
         raise InputError(f"--lipschitz should be a positive number, not {lipschitz}")
     method, (source, pedigree) = case.rom.methods[0], stored_basis(space)
-    source = stored_model(space)[0] if method in HYPER_REDUCED else source
+    source = stored_model(space, method)[0] if method in HYPER_REDUCED else source
     modes, folder = basis_size(space, pedigree), space.out / "bounds" / rom_folder(space, name or method).name
     stepping = Stepping.of(case, method, pedigree, modes)
     facts = {"method": method, "modes": modes, "dt": stepping.dt, "steps": stepping.steps} | case.scheme_inputs(

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from romflow.analysis.time_step import FEWEST_SNAPSHOTS
 from romflow.basis.pod import least_memory
 from romflow.case.reduction import HYPER_REDUCED
+from romflow.case.schema import Case
 from romflow.errors import InputError
 from romflow.mesh.graph import edges_of
 from romflow.mesh.mesh import Mesh
@@ -17,12 +19,12 @@ from romflow.rom.parameters import Family
 from romflow.rom.training import default_sizes
 from romflow.rom.weighting import users_weighting
 from romflow.solvers.krylov import check_options
-from romflow.stepping.march import step_count
 from romflow.stepping.schemes import RungeKutta
 from romflow.workflow.domain import MeshFacts
 from romflow.workflow.online import extrapolation_warning
 from romflow.workflow.points import stated_points
 from romflow.workflow.reduction import read_weighting
+from romflow.workflow.running import checkpoint_count
 from romflow.workflow.train import sample_sizes
 from romflow.workflow.workspace import Workspace
 
@@ -36,11 +38,7 @@ _TYPICAL_MODES = 100
 
 def _snapshots(space: Workspace) -> tuple[int, int]:
     """The number of full runs for the basis, and of each one's snapshots after the first."""
-    case, runs = space.case, len(stated_points(space.case)) + space.case.parameters.greedy
-    if case.time.steady:
-        return runs, 1
-    assert case.time.end and case.time.dt
-    return runs, step_count(case.time.end, case.time.dt) // case.snapshots.every if case.snapshots.every else 0
+    return len(stated_points(space.case)) + space.case.parameters.greedy, space.case.snapshot_count
 
 
 def _existing_parent(path: Path) -> Path:
@@ -65,6 +63,8 @@ def check_settings(space: Workspace, reduces: bool) -> None:
             case.snapshots.every
         )
         raise InputError(f"{source}: reduced models need snapshots, and {cause}")
+    if "auto" in (case.rom.dt, *case.sweep.dt) and not case.time.steady and case.snapshot_count + 1 < FEWEST_SNAPSHOTS:
+        raise InputError(f"{source}: the time step 'auto' takes at least {FEWEST_SNAPSHOTS} snapshots: raise time.end")
 
 
 def check_sizes(space: Workspace, facts: MeshFacts, reduces: bool) -> None:
@@ -102,6 +102,15 @@ def _bytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB" if size >= 1e6 else "under 1 MB"
 
 
+def _checkpoint_states(case: Case, nodes_per_rank: float) -> float:
+    """How many states the checkpoints of a run and its transient hold, at 10 microseconds a node and step."""
+    if case.time.steady:
+        return 2.0
+    assert case.time.dt and case.time.end
+    steps = case.time.end / case.time.dt, case.startup.transient / (case.startup.dt or case.time.dt)
+    return 1.0 + 3.0 * sum(checkpoint_count(1e-5 * nodes_per_rank * count) for count in steps if count)
+
+
 def _estimates(space: Workspace, mesh: Mesh, ranks: int) -> dict[str, tuple[float, float]]:
     """Each stage's memory on one rank, and what it leaves on the disk."""
     case, nodes, (runs, count) = space.case, len(mesh.points), _snapshots(space)
@@ -111,7 +120,10 @@ def _estimates(space: Workspace, mesh: Mesh, ranks: int) -> dict[str, tuple[floa
     state, loops = 8.0 * nodes * variables, 240.0 * edges + 400.0 * len(mesh.cells)
     full_runs = runs + case.parametric
     stages = {
-        "fom": ((loops + 480.0 * nodes * block + 16.0 * edges * block**2) / ranks, state * full_runs * (count + 10))
+        "fom": (
+            (loops + 480.0 * nodes * block + 16.0 * edges * block**2) / ranks,
+            state * full_runs * (count + _checkpoint_states(case, nodes / ranks)),
+        )
     }
     if case.wants_basis or "sweep" in case.model_fields_set:
         modes, budget = min(case.pod.modes or _TYPICAL_MODES, runs * count), case.pod.memory_mb * 1e6

@@ -1,5 +1,6 @@
 """The table and the plot with which `romflow run` ends."""
 
+import io
 import logging
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from romflow.atomic import write_bytes
 from romflow.case.schema import Case
 from romflow.store.files import read_json, write_table
 from romflow.store.segments import read_history
@@ -67,5 +69,6 @@ def compare(case: Case, out: Path, reduced: Mapping[str, Summary]) -> None:
     else:
         _plot_signals(figure, out, output, list(reduced), replay)
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
-    figure.savefig(out / "signals.png", dpi=110)
+    figure.savefig(image := io.BytesIO(), format="png", dpi=110)
+    write_bytes(out / "signals.png", image.getvalue())
     log.info("Plot: %s", out / "signals.png")

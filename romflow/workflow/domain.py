@@ -16,7 +16,8 @@ from romflow.mesh.mesh import Mesh
 from romflow.mesh.probes import Probes, locate_probes
 from romflow.mesh.submesh import Submesh
 from romflow.parallel import deal, on_root, together
-from romflow.store.files import create_hdf5, open_hdf5
+from romflow.store.drafts import create_hdf5
+from romflow.store.files import open_hdf5
 from romflow.store.meshes import load_mesh, mesh_hash, save_mesh
 from romflow.workflow.folder import OutputFolder
 from romflow.workflow.records import stored_inputs

@@ -69,7 +69,6 @@ def run_export(space: Workspace, wanted: Sequence[str], every: int) -> None:
     fields, failures = StoredFields(space), []
     with space.output.writing(space.out / "export"):
         for item in items:
-            space.output.begin(space.out / "export")
             try:
                 space.earlier(*stored[item])
                 on_root(space.comm, functools.partial(_write, space, fields, item, every))

@@ -20,6 +20,10 @@ class Unfinished(Exception):
     """Raised in place of doing any work while an output folder is only being inspected."""
 
 
+class Stale(InputError):
+    """An earlier stage is missing, or does not fit the case."""
+
+
 class OutputFolder:
     """Every method is collective, but for those that say they run on rank 0."""
 
@@ -79,12 +83,12 @@ class OutputFolder:
     @contextlib.contextmanager
     def inspection(self) -> Iterator[None]:
         """Stages in the block are silent and change nothing: each gives its stored result, or ends the block."""
-        level, self.inspecting = log.level, True
+        level, before, self.inspecting = log.level, self.inspecting, True
         log.setLevel(logging.CRITICAL)
         try:
             yield
-        except (Unfinished, InputError):
+        except (Unfinished, Stale):
             pass
         finally:
-            self.inspecting = False
+            self.inspecting = before
             log.setLevel(level)

@@ -73,7 +73,8 @@ class Locks:
         return os.open(self._path(folder, kind), os.O_RDWR | os.O_CREAT, 0o666)
 
     @contextlib.contextmanager
-    def writing(self, folder: Path, patience: float = _PATIENCE_SECONDS) -> Iterator[None]:
+    def writing(self, folder: Path, patience: float | None = None) -> Iterator[None]:
+        patience = patience or _PATIENCE_SECONDS
         refusal = f"another job is writing {folder}: wait for it, or choose another --out"
         with contextlib.ExitStack() as held:
             held.callback(os.close, descriptor := self._open(folder, "writer"))

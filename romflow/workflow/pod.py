@@ -118,6 +118,8 @@ def run_pod(space: Workspace, points: Sequence[Values]) -> Summary:
     count = sum(len(run.times) - (not space.case.time.steady) for run in runs)
     inputs = {"physics": space.physics(family.names), "fom": "+".join(prints), "snapshots": count}
     inputs |= {"pod": settings_of(settings, "memory_mb")} | ({"parameters": family.names} if family.names else {})
+    # A steady run goes on under a tighter tolerance, and keeps its record.
+    inputs |= {"iterations": [run.times[0] for run in runs]} if space.case.time.steady else {}
     with space.stage(folder, inputs) as summary:
         if summary and on_root(space.comm, space.basis_path.exists):
             space.output.reusing(folder)

@@ -58,7 +58,7 @@ def _worst_point(space: Workspace, points: list[Values]) -> Values:
     method, modes = (case.rom.methods or (DEFAULT_METHOD,))[0], run_pod(space, points)["modes"]
     if hyper := method in HYPER_REDUCED:
         run_train(space)
-    source, pedigree = (stored_model if hyper else stored_basis)(space)
+    source, pedigree = stored_model(space, method) if hyper else stored_basis(space)
     count = len(box.names) * (_STEADY_CANDIDATES if case.time.steady else _UNSTEADY_CANDIDATES)
     candidates = box.from_unit(spread(count, len(box.names), box.unit(points)))
     with space.stage(folder, {"model": fingerprint(source), "method": method, "candidates": candidates}) as summary:
@@ -70,9 +70,10 @@ def _worst_point(space: Workspace, points: list[Values]) -> Values:
             else:
                 reduction = on_whole_mesh(plain, method, modes)
             stepping = Stepping.of(plain.case, method, pedigree, modes)
-            values = [
-                run_in_memory(Online(reduction, plain.case.at(point), stepping)).indicator for point in candidates
-            ]
+            values = []
+            for point in candidates:
+                space.output.begin(folder)
+                values.append(run_in_memory(Online(reduction, plain.case.at(point), stepping)).indicator)
             summary = {"status": "completed", "point": candidates[values.index(max(values))]}
             summary["indicators"] = [finite(value) for value in values]
             on_root(space.comm, functools.partial(write_json, folder / "summary.json", summary))

@@ -2,11 +2,12 @@
 
 import functools
 import hashlib
+import importlib
 import json
 import logging
+import platform
 import time
 from collections.abc import Iterable
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from pydantic import BaseModel
 from romflow import __version__
 from romflow.case.schema import Case
 from romflow.errors import InputError
+from romflow.parallel import mpi_name
 from romflow.store.files import read_json, write_json
 
 log = logging.getLogger("romflow")
@@ -66,13 +68,8 @@ def differences(old: Any, new: Any, key: str = "") -> list[str]:
 
 @functools.cache
 def versions() -> dict[str, str]:
-    found = {"romflow": __version__}
-    for library in _LIBRARIES:
-        try:
-            found[library] = metadata.version(library)
-        except metadata.PackageNotFoundError:
-            found[library] = "unknown"
-    return found
+    found = {name: str(importlib.import_module(name).__version__) for name in _LIBRARIES}
+    return {"romflow": __version__, "python": platform.python_version(), "mpi": mpi_name()} | found
 
 
 def set_aside(folder: Path, out: Path, reason: str) -> None:

@@ -63,6 +63,9 @@ def on_whole_mesh(space: Workspace, method: Method, modes: int) -> Reduction:
             rows = subdomain.nodes[: subdomain.rows]
             fixed = users_weighting(read_weighting(case.rom.weighting), rows, facts.nodes, trial.scales, comm)
 
+    if fixed and method == "lspg":
+        fixed.determining(trial.modes[: subdomain.rows])
+
     def weighting(system: FlowSystem) -> Weighting:
         return fixed or Weighting(comm, system.row_weights() * _steady_factors(case, system))
 

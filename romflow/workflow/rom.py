@@ -11,7 +11,7 @@ from romflow.arrays import Floats
 from romflow.case.reduction import HYPER_REDUCED, Method
 from romflow.errors import InputError
 from romflow.parallel import on_root
-from romflow.rom.parameters import Family
+from romflow.rom.parameters import Values
 from romflow.stepping.march import Level
 from romflow.store.models import load_description, load_model_pedigree
 from romflow.store.segments import last_step, read_history
@@ -62,8 +62,8 @@ def stored_basis(space: Workspace) -> tuple[Inputs, Pedigree]:
     return inputs, on_root(space.comm, lambda: load_pedigree(space.basis_path))
 
 
-def stored_model(space: Workspace) -> tuple[Inputs, Pedigree]:
-    """The same for the trained model. The mesh file and the basis are compared with it only if they are there."""
+def stored_model(space: Workspace, method: Method) -> tuple[Inputs, Pedigree]:
+    """The same for a trained method. The mesh file and the basis are compared with it only if they are there."""
     path, case, domain = space.model_path, space.case, space.domain
     if not space.portable:
         space.earlier(path.parent, "train", same_physics=False)
@@ -82,7 +82,29 @@ def stored_model(space: Workspace) -> tuple[Inputs, Pedigree]:
     wanted = {"physics": physics_of(case, mesh, inputs.get("parameters", ())), "probes": probes_of(case)}
     wanted |= {"basis": fingerprint(basis) if basis else inputs["basis"]}
     space.require(path if space.portable else path.parent, "train", {key: inputs[key] for key in wanted}, wanted)
-    return inputs, on_root(space.comm, lambda: load_model_pedigree(path))
+    if warning := check_warning(summary, method):
+        log.warning("%s", warning)
+    return sample_inputs(description, method), on_root(space.comm, lambda: load_model_pedigree(path))
+
+
+def sample_inputs(description: Inputs, method: str) -> Inputs:
+    """What one method of a trained model depends on: not the other methods, nor how many attempts it took."""
+    inputs, result = description["inputs"], description["summary"]["methods"].get(method, {})
+    hyper = {key: inputs["hyper"][key] for key in ("training", "dt")}
+    return inputs | {"hyper": hyper | {key: result.get(key) for key in ("digest", "residual_modes")}}
+
+
+def check_warning(summary: Summary, method: str) -> str | None:
+    """From a training's summary: why a method's sample may not be good enough."""
+    result = summary["methods"].get(method, {"passed": True})
+    if "passed" not in result:
+        return f"{method} has not been checked, since the training did not name it: add it to rom.methods and train"
+    if result["passed"]:
+        return None
+    if result["error"] is None:
+        return f"{method} blows up in the training's check"
+    errors = f"{result['error']:.2%}, not {summary['tolerance']:.2%}"
+    return f"{method} has a fluctuation error of {errors}, in the training's check"
 
 
 def rom_folder(space: Workspace, name: str) -> Path:
@@ -116,13 +138,15 @@ def weighting_inputs(space: Workspace, method: Method) -> Inputs:
 def run_rom(space: Workspace, method: Method, name: str | None = None) -> Summary:
     """Run one reduced model into `rom/NAME`. A blow-up is reported in the summary."""
     case, folder, hyper = space.case, rom_folder(space, method if name is None else name), method in HYPER_REDUCED
-    source, pedigree = (stored_model if hyper else stored_basis)(space)
+    source, pedigree = stored_model(space, method) if hyper else stored_basis(space)
     modes, values = basis_size(space, pedigree), parameter_values(case, pedigree.family)
     stepping, warning = Stepping.of(case, method, pedigree, modes), extrapolation_warning(case, pedigree.family)
     if stepping.reason:
         log.info("%s: the time step is %g: %s", space.output.label(folder), stepping.dt, stepping.reason)
     if warning:
         log.warning("%s", warning)
+    if method != "lspg" and (case.rom.conservative or case.rom.weighting):
+        log.warning("rom.conservative and rom.weighting are for lspg alone: %s runs without them", method)
 
     inputs = {"physics": source["physics"], "probes": probes_of(case), "method": method, "fom": source["fom"]}
     inputs |= {"rom": stepping.inputs(case) | {"modes": modes}} | ({"parameters": values} if values else {})
@@ -136,26 +160,27 @@ def run_rom(space: Workspace, method: Method, name: str | None = None) -> Summar
 
     notes: Summary = {"parameters": values, "extrapolated": bool(warning)} if values else {}
     notes |= {"dt_reason": stepping.reason} if stepping.reason else {}
-    amend = functools.partial(_amended, space, folder, inputs, pedigree.family, notes)
+    amend = functools.partial(_amended, space, folder, inputs, notes)
     return run_job(space, folder, inputs, stepping.steps, make_job, amend=amend)
 
 
-def _truth(space: Workspace, inputs: Inputs, family: Family) -> Path | None:
-    """The stored full run that starts where this reduced one does: the one that the basis came from, if any."""
-    values = parameter_values(space.case, family)
+def source_run(space: Workspace, inputs: Inputs, values: Values) -> Path | None:
+    """The stored full run at a point, if it is one that the basis of these `inputs` came from. On rank 0."""
     truth = space.at(values).out / "fom"
+    if not space.output.inspecting:
+        space.output.locks.use(truth)
     if space.case.time.steady or not (full := stored_inputs(truth)) or last_step(truth) < 0:
         return None
     if fingerprint(full) not in inputs["fom"].split("+") or full["probes"] != inputs["probes"]:
-        log.warning("%s is not a run that the basis came from, or has other probes: no errors are computed", truth)
+        log.warning("%s is not a run that the basis came from, or has other probes: it is not compared with", truth)
         return None
     return truth
 
 
-def _amended(space: Workspace, folder: Path, inputs: Inputs, family: Family, notes: Summary, old: Summary) -> Summary:
+def _amended(space: Workspace, folder: Path, inputs: Inputs, notes: Summary, old: Summary) -> Summary:
     """The errors follow the stored full run, which may have been continued since."""
     summary: Summary = {"indicator": None} | with_statistics(folder, old) | notes
-    if truth := _truth(space, inputs, family):
+    if truth := source_run(space, inputs, inputs.get("parameters", {})):
         true = read_history(truth)
         until = min(summary["time"], float(true["time"][-1]))
         summary |= {"errors": history_errors(read_history(folder), true), "errors_until": until}

@@ -74,6 +74,20 @@ def counted(levels: Iterator[Level], numbers: dict[str, float], work: Callable[[
         yield level
 
 
+def checkpoint_count(seconds: float) -> int:
+    """About how many checkpoints a run of this length makes."""
+    count, age = 1, 0.0
+    while (age := age + (interval := _interval(age, _CHECKPOINT_SECONDS))) < seconds and interval < _CHECKPOINT_SECONDS[
+        1
+    ]:
+        count += 1
+    return count + int(max(seconds - age, 0.0) / interval)
+
+
+def _interval(age: float, bounds: tuple[float, float]) -> float:
+    return min(max(0.1 * age, bounds[0]), bounds[1])
+
+
 class _Pace:
     """Says when something is due again."""
 
@@ -83,7 +97,7 @@ class _Pace:
 
     def due(self) -> bool:
         now = time.perf_counter()
-        if now - self._last < min(max(0.1 * (now - self._start), self._bounds[0]), self._bounds[1]):
+        if now - self._last < _interval(now - self._start, self._bounds):
             return False
         self._last = now
         return True

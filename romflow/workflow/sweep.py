@@ -2,13 +2,14 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from romflow.analysis.convergence import verify
+from romflow.analysis.time_step import FEWEST_SNAPSHOTS
 from romflow.case.reduction import HYPER_REDUCED, Method
 from romflow.case.schema import Case
 from romflow.errors import InputError
@@ -42,7 +43,8 @@ def sweep_tasks(case: Case) -> list[Task]:
     """They follow from the case alone, so an array can be submitted before there is a basis. Long ones go first."""
     sweep = case.sweep
     assert case.time.dt
-    automatic: list[Literal["auto"]] = [] if case.scheme(case.rom_scheme).explicit else ["auto"]
+    advisable = not case.scheme(case.rom_scheme).explicit and case.snapshot_count + 1 >= FEWEST_SNAPSHOTS
+    automatic: list[Literal["auto"]] = ["auto"] if advisable else []
     steps = sweep.dt or (*automatic, *(float(f"{factor * case.time.dt:.12g}") for factor in _DEFAULT_MULTIPLES))
     sizes = [*((modes, None) for modes in sweep.modes), *((None, energy) for energy in sweep.energy)] or [
         (case.rom.modes, None)
@@ -84,12 +86,21 @@ def run_task(space: Workspace, task: Task) -> tuple[Path, Summary]:
     return rom_folder(space, name), run_rom(space.changed(rom={"modes": modes, "dt": task.dt}), task.method, name)
 
 
-def _prepare(space: Workspace) -> None:
+def _repeats(space: Workspace, tasks: Sequence[Task], number: int) -> bool:
+    """Whether an earlier task turns out to have the same basis size, and so is the same run."""
+    task = tasks[number]
+    twins = [other for other in tasks[:number] if (other.method, other.dt) == (task.method, task.dt)]
+    return any(_modes(space, other) == _modes(space, task) for other in twins)
+
+
+def _prepare(space: Workspace) -> Collection[str]:
+    """Returns the methods that could not be trained."""
     tasks = sweep_tasks(space.case)
     methods = {task.method for task in tasks}
-    run_offline(space, methods != {"fom"}, bool(methods & set(HYPER_REDUCED)))
+    untrained = run_offline(space, methods != {"fom"}, bool(methods & set(HYPER_REDUCED)))
     for task in {task._replace(dt="auto") for task in tasks if task.method != "fom"}:
         _modes(space, task)
+    return untrained
 
 
 def verification_rows(rows: Sequence[Row], histories: Sequence[History], output: str) -> list[Row]:
@@ -97,7 +108,7 @@ def verification_rows(rows: Sequence[Row], histories: Sequence[History], output:
     series: dict[tuple[str, int | None, str | None], dict[float, tuple[np.ndarray, np.ndarray]]] = defaultdict(dict)
     for row, history in zip(rows, histories, strict=True):
         if row["status"] == "completed":
-            series[row["method"], row["modes"], row.get("scheme")][row["dt"]] = history["time"], history[output]
+            series[row["method"], row["modes"], row.get("variant")][row["dt"]] = history["time"], history[output]
     return [
         {"method": method, "modes": modes} | result._asdict()
         for (method, modes, _), runs in series.items()
@@ -135,10 +146,12 @@ def _tabulate(space: Workspace, done: list[tuple[Task, Path, Summary]], missing:
 
 def _collect(space: Workspace) -> None:
     tasks, done = sweep_tasks(space.case), []
-    for task in tasks:
-        with space.output.inspection():
-            done.append((task, *run_task(space, task)))
-    missing = [task for task in tasks if task not in {entry[0] for entry in done}]
+
+    def gather(number: int) -> None:
+        if not _repeats(space, tasks, number):
+            done.append((tasks[number], *run_task(space, tasks[number])))
+
+    missing = [tasks[number] for number in unfinished(space, len(tasks), gather)]
     if not done:
         raise InputError(f"{space.out} holds no run of this sweep: run `romflow sweep {space.source}` first")
     with space.output.writing(space.out / "sweep"):
@@ -154,17 +167,22 @@ def run_sweep(space: Workspace, part: str | None, jobs: int, slurm: bool, dry_ru
     tasks = sweep_tasks(space.case)
 
     def numbered(number: int) -> None:
-        run_task(space, tasks[number])
+        if not _repeats(space, tasks, number):
+            run_task(space, tasks[number])
 
     if part is not None:
-        {"prepare": _prepare, "collect": _collect}.get(part, lambda _: numbered(task_number(part, len(tasks))))(space)
+        if part == "prepare":
+            _prepare(space)
+        elif part == "collect":
+            _collect(space)
+        else:
+            numbered(task_number(part, len(tasks)))
     elif slurm or dry_run:
         before = bool(unfinished(space, 1, lambda _: _prepare(space)))
         missing = list(range(len(tasks))) if before else unfinished(space, len(tasks), numbered)
         submit(space, "sweep", before, missing, dry_run)
     else:
-        _prepare(space)
-        missing = unfinished(space, len(tasks), numbered)
+        untrained, missing = _prepare(space), unfinished(space, len(tasks), numbered)
         log.info("sweep: %d of %d runs are stored", len(tasks) - len(missing), len(tasks))
-        run_tasks(space, "sweep", missing, numbered, jobs)
+        run_tasks(space, "sweep", [k for k in missing if tasks[k].method not in untrained], numbered, jobs)
         _collect(space)

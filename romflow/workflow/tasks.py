@@ -1,5 +1,7 @@
 """Running a command's numbered tasks: one after another, in several processes, or as a SLURM array."""
 
+import ctypes
+import functools
 import logging
 import os
 import shlex
@@ -16,10 +18,13 @@ from romflow.atomic import write_text
 from romflow.case.loading import case_text
 from romflow.errors import InputError, Interrupted, RomflowError, SolutionError
 from romflow.parallel import on_root
+from romflow.petsc import launched_ranks
 from romflow.shipped import shipped_folder
 from romflow.workflow.workspace import Workspace
 
 log = logging.getLogger("romflow")
+
+_SET_PARENT_DEATH_SIGNAL = 1
 
 
 def unfinished(space: Workspace, count: int, task: Callable[[int], object]) -> list[int]:
@@ -43,6 +48,9 @@ def _in_processes(space: Workspace, command: list[str], tasks: Sequence[int], jo
     waiting, stop, reason, statuses = list(tasks), space.output.stop, None, {}
     running: dict[int, subprocess.Popen[bytes]] = {}
     stop.arm()
+    # On Linux a child checkpoints and stops when this process is killed.
+    prctl = getattr(ctypes.CDLL(None), "prctl", None)
+    follow = functools.partial(prctl, _SET_PARENT_DEATH_SIGNAL, int(signal.SIGUSR1)) if prctl else None
     try:
         while running or (waiting and not reason):
             if not reason and (reason := stop.reason()):
@@ -51,7 +59,9 @@ def _in_processes(space: Workspace, command: list[str], tasks: Sequence[int], jo
             while waiting and not reason and len(running) < jobs:
                 # Python's copy of the environment lacks what this process's MPI has added, which would mislead theirs.
                 task = waiting.pop(0)
-                running[task] = subprocess.Popen([*command, "--task", str(task)], env=dict(os.environ))
+                running[task] = subprocess.Popen(
+                    [*command, "--task", str(task)], env=dict(os.environ), preexec_fn=follow
+                )
             time.sleep(0.02)
             for task in [task for task, process in running.items() if process.poll() is not None]:
                 statuses[task] = running.pop(task).returncode
@@ -70,7 +80,7 @@ def _in_processes(space: Workspace, command: list[str], tasks: Sequence[int], jo
 
 def run_tasks(space: Workspace, verb: str, tasks: Sequence[int], task: Callable[[int], object], jobs: int) -> None:
     """`romflow VERB --task N` must do what `task(N)` does. Under MPI all ranks take one task at a time."""
-    if jobs == 1 or len(tasks) < 2 or space.comm.size > 1:
+    if jobs == 1 or len(tasks) < 2 or space.comm.size > 1 or launched_ranks():
         for number in tasks:
             task(number)
         return

@@ -7,9 +7,6 @@ import math
 import time
 from pathlib import Path
 
-import numpy as np
-
-from romflow.analysis.errors import signal_errors
 from romflow.case.loading import case_text
 from romflow.case.reduction import HYPER_REDUCED, Method
 from romflow.errors import InputError, SolutionError
@@ -17,16 +14,15 @@ from romflow.flow.outputs import output_submesh
 from romflow.parallel import on_root, together
 from romflow.rom.training import default_sizes
 from romflow.store.files import write_json
-from romflow.store.models import Observer, Sample, save_model
-from romflow.store.segments import Snapshots, read_history
+from romflow.store.models import Observer, Sample, load_description, load_sample, save_model
+from romflow.store.segments import Snapshots
 from romflow.store.spaces import Pedigree
-from romflow.workflow.online import Online, Stepping, run_in_memory
-from romflow.workflow.records import Inputs, Summary, stored_inputs, versions
-from romflow.workflow.reduction import on_sample_mesh
+from romflow.workflow.records import Inputs, Summary, fingerprint, stored_inputs, versions
 from romflow.workflow.results import finite
-from romflow.workflow.rom import basis_size, stored_basis
+from romflow.workflow.rom import basis_size, check_warning, stored_basis
 from romflow.workflow.samples import choose_samples
-from romflow.workflow.training_run import run_training, steady_points, training_folders, training_space
+from romflow.workflow.training_check import training_error
+from romflow.workflow.training_run import run_training, training_folders
 from romflow.workflow.workspace import Workspace
 
 log = logging.getLogger("romflow")
@@ -50,45 +46,17 @@ def sample_sizes(space: Workspace, modes: int, variables: int) -> tuple[int, int
     return residual_modes, sample_nodes
 
 
-def _check(space: Workspace, path: Path, method: Method, pedigree: Pedigree) -> float:
-    """The model's worst fluctuation error at a probe over its training runs; infinite if it blows up.
-
-    Without probes it is that of `cd`. All outputs of a steady model are compared with LSPG's on the whole mesh.
-    """
-    case, steady, runs = space.case, space.case.time.steady, pedigree.projection.runs()
-    reduction = on_sample_mesh(path, case, method, None, space.comm)
-    points = steady_points(pedigree.family) if steady else pedigree.family.values
-    histories = []
-    for run, values in enumerate(points):
-        space.output.begin(path.parent)
-        point = training_space(space, values, 0.0 if steady else runs[run][0][-1]).case
-        outcome = run_in_memory(Online(reduction, point, Stepping.of(point, method, pedigree, reduction.space.size)))
-        if outcome.failure:
-            return math.inf
-        histories.append(outcome.history)
-
-    if steady:
-        true = on_root(space.comm, lambda: read_history(training_folders(space, pedigree)[0]))
-        names = [name for name in true if name != "time"]
-        truth = np.transpose([true[name][1:] for name in names])
-        ours, solved = np.array([[h[name][-1] for name in names] for h in histories]), np.isfinite(truth).all(axis=1)
-        spread = np.linalg.norm(truth[solved] - truth[solved].mean(axis=0)) if solved.any() else 0.0
-        return float(np.linalg.norm((ours - truth)[solved]) / spread) if spread else 0.0
-    errors = []
-    for values, history in zip(points, histories, strict=True):
-        true = on_root(space.comm, functools.partial(read_history, space.at(values).out / "fom"))
-        names = [name for name in case.probes if name in true] or ["cd"] * bool(true)
-        errors += [
-            signal_errors(history["time"], history[name], true["time"], true[name]).fluctuation for name in names
-        ]
-    return max((error for error in errors if not math.isnan(error)), default=0.0)
+def _sizes_of(sample: Sample) -> Summary:
+    sizes = {"sample_nodes": sample.mesh.rows, "sample_mesh_nodes": len(sample.mesh.nodes)}
+    sizes |= {} if sample.columns is None else {"residual_modes": sample.columns.shape[2]}
+    return sizes | {"digest": fingerprint({"nodes": sample.mesh.nodes[: sample.mesh.rows].tolist()})}
 
 
 class _Trainer:
-    """Holds each method's best sample so far, on rank 0, and the outcome of every attempt."""
+    """Holds each method's best sample so far, on rank 0, and every attempt's outcome. It stores both as it goes."""
 
-    def __init__(self, space: Workspace, pedigree: Pedigree, checked: list[Method], tolerance: float) -> None:
-        self._space, self._pedigree, self._checked, self._tolerance = space, pedigree, checked, tolerance
+    def __init__(self, space: Workspace, inputs: Inputs, pedigree: Pedigree) -> None:
+        self._space, self._inputs = space, inputs
         self._runs = on_root(space.comm, lambda: [Snapshots(folder) for folder in training_folders(space, pedigree)])
         if not any(len(run.times) for run in self._runs):
             raise SolutionError("every projected snapshot has negative pressure somewhere: keep more modes in [pod]")
@@ -96,40 +64,59 @@ class _Trainer:
         self._observer = on_root(
             space.comm, lambda: Observer(output_submesh(problem, space.domain.whole(), probes), probes)
         )
-        self._best: dict[str, Sample] = {}
-        self.results: dict[str, Summary] = {}
-        self.attempts: list[Summary] = []
+        self._trial, self._so_far = (space.model_path.with_name(name) for name in ("trial.h5", "attempts.h5"))
+        fresh: Summary = {
+            "made": 0,
+            "open": _trainable(inputs["hyper"]["training"]),
+            "methods": {},
+            "attempts": [],
+            "seconds": 0.0,
+        }
+        self.progress = on_root(space.comm, lambda: load_description(self._so_far) if self._so_far.exists() else fresh)
+        with together(space.comm):
+            self._best = {
+                name: load_sample(self._so_far, name) for name in self.progress["methods"] if space.comm.rank == 0
+            }
 
-    def save(self, path: Path, samples: dict[str, Sample] | None, description: Inputs) -> None:
-        with together(self._space.comm):
-            if self._space.comm.rank == 0:
-                save_model(path, self._space.basis_path, samples or self._best, self._observer, description)
+    def _save(self, path: Path, samples: dict[str, Sample], description: Inputs) -> None:
+        on_root(
+            self._space.comm, lambda: save_model(path, self._space.basis_path, samples, self._observer, description)
+        )
 
-    def attempt(self, methods: list[Method], residual_modes: int, count: int) -> list[Method]:
-        """Returns the methods that need a larger sample."""
-        space, trial, failing = self._space, self._space.model_path.with_name(".trial.h5"), []
-        samples = choose_samples(space, self._runs, methods, residual_modes, count)
+    def attempt(self, residual_modes: int, count: int) -> None:
+        """It leaves those methods open that need a larger sample."""
+        space, progress, hyper, start = self._space, self.progress, self._inputs["hyper"], time.perf_counter()
+        space.output.begin(self._trial.parent)
+        samples, failing = choose_samples(space, self._runs, progress["open"], residual_modes, count), []
         results = space.comm.bcast({method: _sizes_of(sample) for method, sample in samples.items()})
-        self.save(trial, samples, {})
-        for method in methods:
+        self._save(self._trial, samples, {})
+        for method in progress["open"]:
             result, error = results[method], math.inf
-            if method in self._checked:
-                error = _check(space, trial, method, self._pedigree)
-                result |= {"error": finite(error), "passed": math.isfinite(error) and error <= self._tolerance}
+            if method in hyper["checked"]:
+                error = training_error(space, self._trial, method, self._inputs)
+                result |= {
+                    "error": finite(error),
+                    "passed": error < math.inf and error <= (hyper["tolerance"] or error),
+                }
                 outcome = f"has a fluctuation error of {error:.2%}" if math.isfinite(error) else "blows up"
                 log.info("train: %s on %d sample nodes %s", method, result["sample_nodes"], outcome)
-                self.attempts.append({"method": method} | result)
-                failing += [] if result["passed"] else [method]
-            if (best := self.results.get(method, {}).get("error")) is None or error < best:
-                self.results[method] = result
+                progress["attempts"].append({"method": method} | result)
+                failing += [] if result["passed"] or count == space.domain.facts.nodes else [method]
+            if (best := progress["methods"].get(method, {}).get("error")) is None or error < best:
+                progress["methods"][method] = result
                 self._best |= {method: samples[method]} if samples else {}
-        on_root(space.comm, trial.unlink)
-        return failing
+        progress |= {
+            "made": progress["made"] + 1,
+            "open": failing,
+            "seconds": progress["seconds"] + time.perf_counter() - start,
+        }
+        if failing:
+            self._save(self._so_far, self._best, progress)
 
-
-def _sizes_of(sample: Sample) -> Summary:
-    sizes = {"sample_nodes": sample.mesh.rows, "sample_mesh_nodes": len(sample.mesh.nodes)}
-    return sizes | ({} if sample.columns is None else {"residual_modes": sample.columns.shape[2]})
+    def finish(self, description: Inputs) -> None:
+        self._save(self._space.model_path, self._best, description)
+        for path in (self._trial, self._so_far):
+            on_root(self._space.comm, functools.partial(path.unlink, missing_ok=True))
 
 
 def _trainable(training: str) -> list[Method]:
@@ -138,25 +125,18 @@ def _trainable(training: str) -> list[Method]:
 
 
 def _train(space: Workspace, inputs: Inputs, pedigree: Pedigree, modes: int) -> Summary:
-    hyper, nodes, start = inputs["hyper"], space.domain.facts.nodes, time.perf_counter()
-    trainer = _Trainer(space, pedigree, hyper["checked"], hyper["tolerance"] or math.inf)
-    methods = _trainable(hyper["training"])
-    for attempt in range(hyper["attempts"]):
-        count = min(round(hyper["sample_nodes"] * _MORE_NODES**attempt), nodes)
-        residual_modes = space.case.hyper.residual_modes or round(
-            hyper["residual_modes"] * _MORE_RESIDUAL_MODES**attempt
-        )
-        methods = trainer.attempt(methods, residual_modes, count)
-        if not methods or count == nodes:
-            break
-    summary = {"status": "completed", "modes": modes, "nodes": nodes, "ranks": space.comm.size}
-    summary |= {"methods": trainer.results, "tolerance": hyper["tolerance"], "attempts": trainer.attempts}
-    summary |= on_root(
-        space.comm, lambda: {"mesh_file": space.domain.file_hash(), "mesh_stamp": space.domain.file_stamp()}
+    hyper, domain, trainer = inputs["hyper"], space.domain, _Trainer(space, inputs, pedigree)
+    while trainer.progress["open"] and (made := trainer.progress["made"]) < hyper["attempts"]:
+        residual_modes = space.case.hyper.residual_modes or round(hyper["residual_modes"] * _MORE_RESIDUAL_MODES**made)
+        trainer.attempt(residual_modes, min(round(hyper["sample_nodes"] * _MORE_NODES**made), domain.facts.nodes))
+    summary = {"status": "completed", "modes": modes, "nodes": domain.facts.nodes, "ranks": space.comm.size}
+    summary |= {"tolerance": hyper["tolerance"]} | {
+        key: trainer.progress[key] for key in ("methods", "attempts", "seconds")
+    }
+    summary |= on_root(space.comm, lambda: {"mesh_file": domain.file_hash(), "mesh_stamp": domain.file_stamp()})
+    trainer.finish(
+        {"case": json.loads(case_text(space.case)), "inputs": inputs, "summary": summary, "versions": versions()}
     )
-    summary |= {"seconds": time.perf_counter() - start}
-    case = json.loads(case_text(space.case))
-    trainer.save(space.model_path, None, {"case": case, "inputs": inputs, "summary": summary, "versions": versions()})
     on_root(space.comm, lambda: write_json(space.model_path.with_name("summary.json"), summary))
     log.info("train: the model is in %s (%.1f s)", space.model_path, summary["seconds"])
     return summary
@@ -181,7 +161,7 @@ def run_train(space: Workspace, strict: bool = False) -> Summary:
     usual = None if hyper.sample_nodes else _DEFAULT_STEADY_TOLERANCE if case.time.steady else _DEFAULT_TOLERANCE
     inputs["hyper"] |= {"residual_modes": residual_modes, "sample_nodes": sample_nodes, "sampling": hyper.sampling}
     inputs["hyper"] |= {"tolerance": hyper.tolerance or usual, "attempts": hyper.attempts}
-    inputs["hyper"] |= {"checked": earlier if named <= set(earlier) else sorted(named)}
+    inputs["hyper"] |= {"checked": sorted(named | set(earlier) & set(usable))}
     with space.stage(folder, inputs) as summary:
         if summary and on_root(space.comm, space.model_path.exists):
             space.output.reusing(folder)
@@ -190,16 +170,12 @@ def run_train(space: Workspace, strict: bool = False) -> Summary:
             summary = _train(space, inputs, pedigree, modes)
 
     for method in sorted(named):
-        if not (result := summary["methods"][method])["passed"]:
-            blown, error = result["error"] is None, result["error"]
-            outcome = (
-                "blows up" if blown else f"has a fluctuation error of {error:.2%}, not {summary['tolerance']:.2%},"
+        if warning := check_warning(summary, method):
+            warning += (
+                f", with the best of hyper.attempts = {hyper.attempts} samples, which is kept in {space.model_path}: "
+                "raise that limit, or change the number of modes or hyper.dt"
             )
-            message = (
-                f"{method} {outcome} in its check, with the best of hyper.attempts = {hyper.attempts} samples, which "
-                f"is kept in {space.model_path}: raise that limit, or change the number of modes or hyper.dt"
-            )
-            if strict and (blown or hyper.tolerance):
-                raise SolutionError(message)
-            log.warning("%s", message)
+            if strict and (summary["methods"][method]["error"] is None or hyper.tolerance):
+                raise SolutionError(warning)
+            log.warning("%s", warning)
     return summary

@@ -7,21 +7,22 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+from romflow.case.reduction import Parameter
 from romflow.case.schema import Case
-from romflow.errors import InputError
 from romflow.flow.settings import Problem
 from romflow.interrupts import Stop
 from romflow.parallel import Comm, on_root
 from romflow.rom.parameters import label
 from romflow.store.files import read_json
 from romflow.workflow.domain import Domain
-from romflow.workflow.folder import OutputFolder
+from romflow.workflow.folder import OutputFolder, Stale
 from romflow.workflow.records import Inputs, Summary, differences, physics_of, stored_inputs
 
 log = logging.getLogger("romflow")
 
+_SAME_OPTIONS = "with the same --out and --set"
 # Keys that change no stored number.
 _HARMLESS = ("end", "max_iterations", "memory_mb", "attempts")
 
@@ -92,7 +93,7 @@ class Workspace:
 
         inputs, summary = on_root(self.comm, read)
         if inputs is None or summary is None:
-            raise InputError(f"{folder} holds no results: run `romflow {command} {self.source}` first")
+            raise Stale(f"{folder} holds no results: run `romflow {command} {self.source}` first, {_SAME_OPTIONS}")
         if same_physics:
             wanted = self.physics(inputs.get("parameters", ()))
             self.require(folder, command, {"physics": inputs["physics"]}, {"physics": wanted})
@@ -109,9 +110,12 @@ class Workspace:
 
     def require(self, folder: Path, command: str, stored: Inputs, wanted: Inputs) -> None:
         if changed := differences(stored, wanted):
-            remedy = f"run `romflow {command} {self.source}` again, or choose another --out"
-            remedy = "only the parameters that it was trained over can change" if self.portable else remedy
-            raise InputError(f"{folder} was made with another {', '.join(changed)}: {remedy}")
+            remedy = f"run `romflow {command} {self.source}` again {_SAME_OPTIONS}, or choose another --out"
+            if self.portable:
+                remedy = "only the parameters that it was trained over can change"
+            elif command != "fom" and set(changed) <= {f"flow.{name}" for name in get_args(Parameter)}:
+                remedy = "to predict other flows, give their range in [parameters] and run `romflow train`"
+            raise Stale(f"{folder} was made with another {', '.join(changed)}: {remedy}")
 
 
 def warn_of_differences(folder: Path, stored: Inputs, wanted: Inputs) -> None:

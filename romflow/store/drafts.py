@@ -1,0 +1,85 @@
+"""Writing an HDF5 file so that it is whole or absent, also on a full disk."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from romflow.atomic import draft_of, publish
+from romflow.store.files import FORMAT_VERSION
+
+
+class _Sink(io.FileIO):
+    """A file that keeps its first error to itself. HDF5 cannot close a file after a failed write, and later crashes."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        size = len(left)
+        try:
+            while len(left) and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        self.seek(len(left), os.SEEK_CUR)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+class Draft:
+    """A new HDF5 file, which gets its name once it is whole. No file changes after that, so none needs a lock."""
+
+    def __init__(self, path: Path, kind: str) -> None:
+        self._path, self._sink, self._sent = path, _Sink(draft_of(path), "w+"), 0
+        self.file = h5py.File(self._sink, "w", rdcc_nbytes=0)
+        self.file.attrs.update(format=f"romflow {kind}", format_version=FORMAT_VERSION)
+
+    def check(self) -> None:
+        """Raise the error of any write so far."""
+        if error := self._sink.failure:
+            raise OSError(error.errno, error.strerror, str(self._path))
+
+    def hasten(self) -> None:
+        """Start the new pages on their way to the disk, so that all ranks need not wait for them at the end."""
+        self.check()
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self._sink.fileno(), self._sent, 0, os.POSIX_FADV_DONTNEED)
+            self._sent = os.fstat(self._sink.fileno()).st_size
+
+    def publish(self) -> None:
+        self.file.close()
+        self.check()
+        self._sink.close()
+        publish(self._path)
+
+    def discard(self) -> None:
+        """After `publish` there is nothing to do."""
+        self.file.close()
+        with suppress(OSError):
+            self._sink.close()
+        draft_of(self._path).unlink(missing_ok=True)
+
+
+@contextmanager
+def create_hdf5(path: Path, kind: str) -> Iterator[h5py.File]:
+    draft = Draft(path, kind)
+    try:
+        yield draft.file
+        draft.publish()
+    except Exception:
+        # A failed write is the cause of whatever else went wrong.
+        draft.check()
+        raise
+    finally:
+        draft.discard()
