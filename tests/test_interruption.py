@@ -18,6 +18,7 @@ from cluster import wait_until
 from commands import CI_CASE, EXECUTABLE, history, romflow, settings, summary
 from ranks import PROGRAMS, clean_environment, mpirun
 
+from romflow.store.models import load_observer, load_sample, save_model
 from romflow.store.segments import Snapshots
 
 CASE = ["time.tolerance=1e-9", "rom.tolerance=1e-9", "rom.jacobian_steps=0", "time.end=0.6", "pod.modes=6"]
@@ -161,6 +162,20 @@ def test_a_disk_that_fills_in_one_stage_after_another_loses_nothing(tmp_path, un
     small_disk(100_000)
     romflow("run", CI_CASE, "--out", tmp_path, set=CASE)
     assert_same(tmp_path, unbroken)
+
+
+def test_an_hdf5_file_fails_cleanly_wherever_its_room_ends(tmp_path, unbroken):
+    model, limits = unbroken / "train" / "model" / "model.h5", resource.getrlimit(resource.RLIMIT_FSIZE)
+    parts = unbroken / "pod" / "basis.h5", {"gnat": load_sample(model, "gnat")}, load_observer(model), {}
+    save_model(tmp_path / "whole.h5", *parts)
+    for room in np.linspace(0, (tmp_path / "whole.h5").stat().st_size - 1, 60).astype(int):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            with pytest.raises(OSError, match="File too large"):
+                save_model(tmp_path / "model.h5", *parts)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert os.listdir(tmp_path) == ["whole.h5"]
 
 
 def test_a_limit_on_the_size_of_files_is_named_too(tmp_path, unbroken):

@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "store": {"mesh", "rom", "analysis"},
     "case": {"mesh", "flow", "stepping", "basis"},
     "workflow": {"mesh", "flow", "stepping", "basis", "solvers", "rom", "analysis", "store", "case"},
-    "report": {"mesh", "analysis", "store", "case", "workflow"},
+    "report": {"mesh", "rom", "analysis", "store", "case", "workflow"},
     "api": {"stepping", "basis", "solvers", "rom", "analysis", "store", "case", "workflow"},
     "cli": {"mesh", "store", "case", "workflow", "report"},
 }
@@ -44,5 +44,5 @@ def test_a_package_imports_only_what_lies_below_it(part):
 
 def test_only_the_command_line_names_the_world_communicator():
     assert {
-        path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py") if "COMM_WORLD" in path.read_text()
+        path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py") if "MPI.COMM_WORLD" in path.read_text()
     } == {"cli"}

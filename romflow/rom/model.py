@@ -27,6 +27,8 @@ _DOUBT = 1.25
 # At a minimum on a kink of an upwind switch the updates never vanish. The iteration ends there once so many in a row
 # have not shrunk, if they are below this fraction of the step.
 _CIRCLING, _KINK_TOLERANCE = 8, 0.01
+# Failing that, the best iterate stands if the second half of the iterations has lowered the residual by less than this.
+_FLAT = 1e-3
 _SINGLE_PRECISION_TOLERANCE = 1e-5
 # A conservative model balances each stage to this fraction of what the domain holds, or to the second if it stalls.
 _BALANCE_TOLERANCE, _LARGEST_IMBALANCE = 1e-14, 1e-10
@@ -78,7 +80,8 @@ class ReducedModel:
 
     def __init__(self, system: System, space: TrialSpace, weighting: Weighting, settings: GaussNewton) -> None:
         self._residual = ReducedResidual(system, space, weighting, settings.precision, settings.conservative)
-        self._settings = settings
+        self._settings, self._size = settings, space.size
+        self._overdetermined = weighting.columns is None or weighting.columns.shape[1] > space.size
         self._prepared_for: object = None
         self._age, self._contraction = 0, 1.0
         self.iterations = self.jacobians = 0
@@ -113,6 +116,12 @@ class ReducedModel:
 
     def _minimise(self, kind: tuple[float, object], guess: Floats, previous: Floats) -> Floats:
         """`kind` starts with the stage's weight, and says which stages may share a Jacobian."""
+        coordinates, size = self._iterate(kind, guess, previous)
+        self.left_over = size / (abs(kind[0]) * math.sqrt(len(guess) / self._size))
+        return self._balanced(kind, coordinates) if self._settings.conservative else coordinates
+
+    def _iterate(self, kind: object, guess: Floats, previous: Floats) -> tuple[Floats, float]:
+        """The minimiser, and the size of the residual that it leaves."""
         settings, residual = self._settings, self._residual
         self._age += 1
         self._contraction = min(_DOUBT * self._contraction, 1.0)
@@ -120,6 +129,7 @@ class ReducedModel:
         coordinates, anchor, retreat = guess, guess, previous
         last_update, last_size, relaxation, defect = None, math.inf, 1.0, None
         lengths: list[float] = []
+        visited: list[tuple[Floats, float]] = []
         for _ in range(settings.max_iterations):
             self.iterations += 1
             at = residual.evaluate(coordinates)
@@ -131,6 +141,7 @@ class ReducedModel:
                 self._linearise(kind, at)
                 anchor = coordinates
             update, size = self._least_squares.solve(*residual.weighted(at.residuals))
+            visited.append((coordinates, size))
             if size > last_size * (1.0 + 1e-6):
                 coordinates = 0.5 * (coordinates + retreat)
                 continue
@@ -154,10 +165,17 @@ class ReducedModel:
             rounding = _ROUNDING * (residual.origin_size + np.linalg.norm(coordinates))
             if converged or length <= rounding or (circling and length <= _KINK_TOLERANCE * step):
                 # GNAT's weighting estimates the whole residual from a sample. Galerkin's would leave nothing.
-                self.left_over = max(at.size, size) / (abs(kind[0]) * math.sqrt(len(at.states)))
-                return self._balanced(kind, coordinates) if settings.conservative else coordinates
+                return coordinates, max(at.size, size)
             far = bool(np.linalg.norm(coordinates - anchor) > _FAR * step)
             renew = settings.jacobian_steps == 0 or slow or far or relaxation != 1.0
+
+        sizes = [size for _, size in visited]
+        if (
+            len(sizes) == settings.max_iterations
+            and self._overdetermined
+            and min(sizes) > (1.0 - _FLAT) * min(sizes[: len(sizes) // 2 + 1])
+        ):
+            return visited[int(np.argmin(sizes))]
         raise SolutionError(
             defect
             or f"no convergence in {settings.max_iterations} Gauss-Newton iterations; the residual is largest at "

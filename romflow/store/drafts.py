@@ -12,11 +12,17 @@ import h5py
 from romflow.atomic import draft_of, publish
 from romflow.store.files import FORMAT_VERSION
 
+# HDF5's own structures, which it may read back, come in writes of less than this.
+_METADATA_BYTES = 1 << 16
+
 
 class _Sink(io.FileIO):
     """A file that keeps its first error to itself. HDF5 cannot close a file after a failed write, and later crashes."""
 
-    failure: OSError | None = None
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.failure: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
 
     def write(self, data: Any) -> int:
         left = memoryview(data).cast("B")
@@ -26,8 +32,20 @@ class _Sink(io.FileIO):
                 left = left[super().write(left) :]
         except OSError as error:
             self.failure = error
-        self.seek(len(left), os.SEEK_CUR)
+        if left:
+            self._unwritten.append((self.tell(), bytes(left[:_METADATA_BYTES])))
+            self.seek(len(left), os.SEEK_CUR)
         return size
+
+    def readinto(self, buffer: Any) -> int:
+        target, start = memoryview(buffer).cast("B"), self.tell()
+        found = super().readinto(target) or 0
+        target[found:] = bytes(len(target) - found)
+        for place, data in self._unwritten:
+            first, last = max(place, start), min(place + len(data), start + len(target))
+            if first < last:
+                target[first - start : last - start] = data[first - place : last - place]
+        return len(target)
 
     def truncate(self, size: int | None = None) -> int:
         try:
@@ -41,7 +59,7 @@ class Draft:
     """A new HDF5 file, which gets its name once it is whole. No file changes after that, so none needs a lock."""
 
     def __init__(self, path: Path, kind: str) -> None:
-        self._path, self._sink, self._sent = path, _Sink(draft_of(path), "w+"), 0
+        self._path, self._sink, self._sent = path, _Sink(draft_of(path)), 0
         self.file = h5py.File(self._sink, "w", rdcc_nbytes=0)
         self.file.attrs.update(format=f"romflow {kind}", format_version=FORMAT_VERSION)
 
