@@ -34,7 +34,8 @@ class Basis:
 
     def __init__(self, origin: Any, modes: Any, scales: Any = 1.0) -> None:
         self.origin, self.modes = finite_array("origin", origin), finite_array("modes", modes)
-        self.scales, self.singular_values = finite_array("scales", scales).ravel(), np.zeros(0)
+        self.scales = finite_array("scales", scales).ravel()
+        self.singular_values: Floats = np.zeros(0)
         self._projection: Projection | None = None
         if self.modes.ndim != 2 or len(self.modes) != self.origin.size:
             raise InputError(f"modes should have the shape ({self.origin.size}, size), not {self.modes.shape}")

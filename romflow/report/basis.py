@@ -32,7 +32,7 @@ def singular_values(pedigree: Pedigree) -> Panel:
         axes.plot(numbers[shown], series[shown], ".-")
         axes.axvline(kept, color="0.5", linestyle="--", linewidth=0.8)
         axes.set(xlabel="mode", ylabel=label, yscale="log" if shown.any() else "linear")
-    columns = zip(numbers.tolist(), values.tolist(), lost.tolist(), strict=True)
+    columns = zip(numbers, values, lost, strict=True)
     data = [{"mode": number, "singular_value": value, "energy_left_out": left} for number, value, left in columns]
     return Panel(
         "singular_values", "Singular values", f"Of the normalised snapshots. {kept} modes are kept.", figure, data
@@ -47,14 +47,14 @@ def spectra(times: Floats, coordinates: Floats) -> Iterator[Panel]:
     axes.set(xlabel="frequency", ylabel="spectral density", ylim=(1e-8, None))
     axes.legend(frameon=False)
     names = ["frequency", *(f"mode_{number}" for number in range(1, len(scales) + 1))]
-    data = [dict(zip(names, row, strict=True)) for row in np.column_stack([frequencies, density]).tolist()]
+    data = [dict(zip(names, row, strict=True)) for row in np.column_stack([frequencies, density])]
     text = "Of each mode's coordinate in the snapshots, with a Hann window and an integral of one."
     yield Panel("spectra", "Spectra of the modes", text, figure, data)
 
     figure, ((axes,),) = panels_figure(1, 1)
     axes.semilogy(np.arange(1, len(scales) + 1), scales, ".")
     axes.set(xlabel="mode", ylabel="95% time scale")
-    data = [{"mode": number, "time_scale_95": scale} for number, scale in enumerate(scales.tolist(), start=1)]
+    data = [{"mode": number, "time_scale_95": scale} for number, scale in enumerate(scales, start=1)]
     text = "One over the frequency below which 95% of a mode's energy lies."
     yield Panel("time_scales", "Time scales of the modes", text, figure, data)
 
@@ -70,9 +70,9 @@ def increments(case: Case, pedigree: Pedigree, sizes: Sequence[int]) -> Iterator
         right.plot(errors.steps, indicator, "o-", markersize=4)
         columns = np.transpose([errors.steps, errors.largest[:, modes - 1], errors.overall[:, modes - 1], indicator])
         names = ("dt", "largest_error", "overall_error", "log10_indicator")
-        data += [{"modes": modes} | dict(zip(names, row, strict=True)) for row in columns.tolist()]
+        data += [{"modes": modes} | dict(zip(names, row, strict=True)) for row in columns]
     for axes, label in ((left, "largest relative projection error"), (right, "log10 of the indicator")):
-        step_axis(axes, errors.steps.tolist(), case.time.dt)
+        step_axis(axes, errors.steps, case.time.dt)
         axes.set_ylabel(label)
     left.legend(frameon=False)
     text = (

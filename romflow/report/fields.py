@@ -59,7 +59,7 @@ class View:
 
     def table(self, columns: dict[str, Floats]) -> list[dict[str, Any]]:
         names, values = [*self.names, *columns], np.column_stack([self.points, *columns.values()])
-        return [dict(zip(names, row, strict=True)) for row in values.tolist()]
+        return [dict(zip(names, row, strict=True)) for row in values]
 
 
 def flow(view: View, frames: Frames, steady: bool) -> Panel:
@@ -91,7 +91,7 @@ def sample_mesh(view: View, sample: Submesh, method: str) -> Panel:
         axes.plot(*points[:rows].T, ".", color="C3", markersize=4, label="sample nodes")
         view.frame(axes, "whole mesh" if axes is left else "detail", cropped=axes is right)
     left.legend(loc="upper right", fontsize="small")
-    names, columns = ["layer", *"xyz"], zip(sample.layer_of_nodes().tolist(), sample.mesh.points.tolist(), strict=True)
+    names, columns = ["layer", *"xyz"], zip(sample.layer_of_nodes(), sample.mesh.points, strict=True)
     data = [dict(zip(names, [layer, *point], strict=False)) for layer, point in columns]
     text = (
         f"{method} has {rows} sample nodes. With their layers they are {len(points) / len(view.whole):.1%} of the mesh."

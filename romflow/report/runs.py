@@ -1,7 +1,7 @@
 """The report's panels on runs: their table, their responses, and their error and cost against the time step."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ def _model_name(row: Row) -> str:
     return ", ".join(filter(None, [row["method"], row["modes"] and f"{row['modes']} modes", row["variant"]]))
 
 
-def step_axis(axes: Any, steps: Sequence[float], snapshot_step: float | None) -> None:
+def step_axis(axes: Any, steps: Iterable[float], snapshot_step: float | None) -> None:
     """A logarithmic axis of time steps, with a dashed line at the full model's."""
     axes.set_xscale("log")
     ticks = sorted(set(steps))
@@ -78,7 +78,7 @@ def responses(runs: Sequence[Run], truth: History, output: str) -> Panel:
         {"run": name, "time": time, output: value}
         for name, history in named
         if history
-        for time, value in zip(history["time"].tolist(), history[output].tolist(), strict=True)
+        for time, value in zip(history["time"], history[output], strict=True)
     ]
     return Panel("responses", "Responses", "A cross marks where a run has failed.", figure, data)
 
@@ -89,7 +89,7 @@ def surfaces(runs: Sequence[Run]) -> Panel:
     for run in runs:
         x, cp = read_surface(run.folder)
         lines += axes.plot(x, cp, ".", markersize=4) if run.row["modes"] else axes.plot(x, cp, "o", color="0.75")
-        data += [{"run": run.row["name"], "x": a, "cp": b} for a, b in zip(x.tolist(), cp.tolist(), strict=True)]
+        data += [{"run": run.row["name"], "x": a, "cp": b} for a, b in zip(x, cp, strict=True)]
     axes.set(xlabel="x", ylabel="pressure coefficient")
     axes.invert_yaxis()
     for text in axes.legend(lines, [run.row["name"] for run in runs], frameon=False).get_texts():

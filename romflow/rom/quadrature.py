@@ -49,7 +49,9 @@ def fit_weights(sums: Floats, nodes: Ints, count: int, comm: Comm) -> tuple[Ints
     target = total(comm, sums.sum(axis=1, dtype=np.float64))
     lengths = np.sqrt(np.einsum("cn,cn->n", sums, sums, dtype=np.float64))
     chosen, sizes, weights = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0)
-    columns, gram, misfit = np.zeros((0, len(target))), np.zeros((0, 0)), target
+    columns: Floats = np.zeros((0, len(target)))
+    gram: Floats = np.zeros((0, 0))
+    misfit = target
     for _ in range(3 * count):
         gains = (misfit.astype(sums.dtype) @ sums) / np.where(lengths > 0.0, lengths, np.inf)
         owner, best, gain = largest(comm, np.where(np.isin(nodes, chosen), -np.inf, gains), nodes)

@@ -113,7 +113,8 @@ class ReducedResidual:
         stages, system = self._stages, self._system
         by_stage = unknowns.reshape(len(stages.a), -1)
         arguments = stages.states(by_stage) if len(by_stage) > 1 else by_stage
-        states, residuals = [self._state(argument) for argument in arguments], []
+        states = [self._state(argument) for argument in arguments]
+        residuals: list[Floats] = []
         for own, state, time in zip(by_stage, states, stages.times, strict=True):
             rows = self._state(own, system.rows) if len(by_stage) > 1 else state[: system.rows]
             stage = Stage(self._base, stages.dt, time, self._inertia)

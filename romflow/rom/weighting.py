@@ -58,7 +58,7 @@ class Weighting:
     def normal(self, vectors: Floats) -> Floats:
         """A^T A times (rows, variables, k) `vectors`."""
         rows = np.asarray(self.rows)[..., None]
-        weighted = (rows * vectors).reshape(-1, vectors.shape[2])
+        weighted: Floats = (rows * vectors).reshape(-1, vectors.shape[2])
         if self.columns is not None:
             weighted = self.columns @ total(self.comm, self.columns.T @ weighted)
         return rows * weighted.reshape(vectors.shape)

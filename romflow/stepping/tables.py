@@ -18,7 +18,7 @@ def _collocation(c: Floats) -> RungeKutta:
 
 
 def _gauss(stages: int) -> RungeKutta:
-    return _collocation(Legendre.basis(stages, [0, 1]).roots())
+    return _collocation(np.array(Legendre.basis(stages, [0, 1]).roots(), dtype=float))
 
 
 def _radau(stages: int) -> RungeKutta:
@@ -50,7 +50,7 @@ SCHEMES: dict[str, Scheme] = {
     "ab3": Multistep([12, -12], [0, 23, -16, 5]),
     "rk2": RungeKutta([[0, 0], [1, 0]], [1 / 2, 1 / 2]),
     "rk3": RungeKutta([[0, 0, 0], [1, 0, 0], [1 / 4, 1 / 4, 0]], [1 / 6, 1 / 6, 2 / 3]),
-    "rk4": RungeKutta(np.diag([1 / 2, 1 / 2, 1], -1).tolist(), [1 / 6, 1 / 3, 1 / 3, 1 / 6]),
+    "rk4": RungeKutta([[0, 0, 0, 0], [1 / 2, 0, 0, 0], [0, 1 / 2, 0, 0], [0, 0, 1, 0]], [1 / 6, 1 / 3, 1 / 3, 1 / 6]),
     "sdirk2": _sdirk2(),
     "sdirk3": _sdirk3(),
     "gauss2": _gauss(1),
