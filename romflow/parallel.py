@@ -109,5 +109,5 @@ class RowGatherer:
             self._comm.Gatherv(np.ascontiguousarray(rows), None)
             return rows[:0]
         whole = np.empty((len(self._order), rows.shape[1]))
-        self._comm.Gatherv(np.ascontiguousarray(rows), (whole, [int(count) * rows.shape[1] for count in self._counts]))
+        self._comm.Gatherv(np.ascontiguousarray(rows), [whole, self._counts * rows.shape[1]])
         return whole.take(self._order, axis=0)
