@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import gc
 import logging
 import time
 from abc import ABC, abstractmethod
@@ -252,6 +253,8 @@ def run_job(
         else:
             output.begin(folder)
             log.info("%s: %s", label, f"resuming after step {stored}" if stored >= 0 else "setting up")
+            # The last job's solvers refer to themselves. This frees them now, and on all ranks at once.
+            gc.collect()
             job = make_job()
             job.facts |= plan
             _return_free_memory()
