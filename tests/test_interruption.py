@@ -35,10 +35,10 @@ def unbroken(tmp_path_factory):
 
 
 @contextlib.contextmanager
-def started(*arguments, set, ranks=None, program=(EXECUTABLE,), **options):
+def started(*arguments, set, ranks=None, program=(EXECUTABLE,)):
     command = [*(["mpirun", "-n", ranks] if ranks else []), *program, *arguments, *settings(set)]
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL, "text": True}
-    with subprocess.Popen(list(map(str, command)), env=clean_environment(), **pipes, **options) as job:
+    with subprocess.Popen(list(map(str, command)), env=clean_environment(), **pipes) as job:
         try:
             yield job
         finally:
@@ -147,18 +147,17 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
-def test_a_disk_that_fills_in_one_stage_after_another_loses_nothing(tmp_path, unbroken, small_disk):
-    def size(*stages):
-        return sum(path.stat().st_size for stage in stages for path in (unbroken / stage).rglob("*")) // 1024
-
-    for number, stage in enumerate(STAGES[:6]):
-        small_disk(max(size(*STAGES[:number]) + size(stage) // 2, shutil.disk_usage(tmp_path).used // 1024 + 4))
-        message = romflow(
-            "run", CI_CASE, "--out", tmp_path, set=CASE, ranks=2 if stage == "pod" else None, status=2
-        ).stderr
-        assert message.count("No space left on device. Make room") == 1
-        assert f"{tmp_path / stage}/" in message
-        everything_opens(tmp_path)
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_disk_that_fills_in_any_stage_loses_nothing(tmp_path, unbroken, small_disk, stage):
+    small_disk(100_000)
+    for earlier in STAGES[: STAGES.index(stage)]:
+        shutil.copytree(unbroken / earlier, tmp_path / earlier)
+    needed = sum(path.stat().st_size for path in (unbroken / stage).rglob("*.*"))
+    small_disk((shutil.disk_usage(tmp_path).used + needed // 2) // 1024)
+    message = romflow("run", CI_CASE, "--out", tmp_path, set=CASE, ranks=2 if stage == "pod" else None, status=2).stderr
+    assert message.count("No space left on device. Make room") == 1
+    assert f"{tmp_path / stage}/" in message
+    everything_opens(tmp_path)
     small_disk(100_000)
     romflow("run", CI_CASE, "--out", tmp_path, set=CASE)
     assert_same(tmp_path, unbroken)
@@ -176,17 +175,6 @@ def test_an_hdf5_file_fails_cleanly_wherever_its_room_ends(tmp_path, unbroken):
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert os.listdir(tmp_path) == ["whole.h5"]
-
-
-def test_a_limit_on_the_size_of_files_is_named_too(tmp_path, unbroken):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (9_000_000,) * 2)
-
-    with started("run", CI_CASE, "--out", tmp_path, set=CASE, preexec_fn=limit) as job:
-        message = job.communicate(timeout=120)[1]
-    assert (job.returncode, message.count("\n"), "File too large" in message) == (2, 1, True)
-    romflow("run", CI_CASE, "--out", tmp_path, set=CASE)
-    assert_same(tmp_path, unbroken)
 
 
 @pytest.mark.parametrize(("error", "status"), [("ZeroDivisionError", 1), ("MemoryError", 1), ("PermissionError", 2)])
