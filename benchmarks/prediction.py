@@ -68,7 +68,7 @@ def airfoil(folder: Path) -> None:
             errors = np.abs(values - true) / span
             print(f"  {output}, {name}: at most {errors.max():.2%} of its range {span:.4f}, mean {errors.mean():.3%}")
         print(
-            f"  rank correlation of the indicator with that error: {spearmanr(indicators, np.abs(ours - true))[0]:.2f}"
+            f"  rank correlation of the indicator with that error: {spearmanr(indicators, np.abs(ours - true))[0]:.3f}"
         )
 
     state_errors, pressure_errors = [], []
@@ -81,7 +81,7 @@ def airfoil(folder: Path) -> None:
         cps = [np.genfromtxt(place / "surface.csv", delimiter=",", skip_header=1)[:, 4] for place in folders]
         pressure_errors.append(np.sqrt(np.mean((cps[0] - cps[1]) ** 2)))
     for name, errors in (("state", state_errors), ("surface pressure", pressure_errors)):
-        print(f"  rank correlation with the error of the {name}: {spearmanr(indicators, errors)[0]:.2f}")
+        print(f"  rank correlation with the error of the {name}: {spearmanr(indicators, errors)[0]:.3f}")
     print(f"  rms error of cp: median {np.median(pressure_errors):.4f}, at most {max(pressure_errors):.4f}")
 
     model = romflow.load_model(out)

@@ -1,5 +1,6 @@
 """Singular values and right singular vectors by SLEPc. Importing this module initialises PETSc."""
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 
 import numpy as np
@@ -10,6 +11,7 @@ from slepc4py import SLEPc
 from romflow.arrays import Floats
 from romflow.basis.messages import broadcast, combine
 from romflow.basis.spectrum import Spectrum
+from romflow.basis.tsqr import triangular_factor
 from romflow.errors import InputError
 
 # Lanczos accepts a triplet whose residual is below this. It is absolute, as sigma_1 is at least one: a relative
@@ -17,6 +19,8 @@ from romflow.errors import InputError
 RESIDUAL = 1e-14
 _RESTARTS = 100
 _FIRST_ATTEMPT = 32  # values computed before anything is known about how many an energy takes
+# SLEPc's LAPACK solver holds squares of the matrix's longer side on every rank.
+_LONGEST_SIDE = 2048
 
 
 def decompose(
@@ -26,7 +30,8 @@ def decompose(
 
     The matrix is the snapshots, which have `rows` rows in all, or a smaller one with their S and V. Thick-restart
     Lanczos bidiagonalisation is asked for twice as many values each time until they settle the number of modes.
-    Once that is over half of them, ScaLAPACK computes all, if it can.
+    Once that is over half of them, ScaLAPACK computes all, if it can. Without it, LAPACK is the last resort, on the
+    triangular factor if the matrix is tall.
     """
     shape = (comm.allreduce(len(local)), local.shape[1])
     wanted = min(modes or _FIRST_ATTEMPT, *shape)
@@ -37,19 +42,32 @@ def decompose(
         if len(local):
             matrix.getDenseArray()[:] = local
         matrix.assemble()
-        while True:
-            dense = 2 * wanted > min(shape) and scalapack_takes(shape, comm.size)
+        for kind, count in _attempts(shape, wanted, comm.size):
             with ExitStack() as attempt:
                 solver = SLEPc.SVD().create(comm)
                 attempt.callback(solver.destroy)
-                values = _solve(solver, matrix, wanted, dense)
+                values = _solve(solver, matrix, count, kind)
                 spectrum = Spectrum(broadcast(values, comm), (rows, shape[1]))
                 size = spectrum.size(energy, modes) if len(values) else None
                 if size is not None:
                     return spectrum, _right_vectors(solver, matrix, size, comm)
-            if wanted == min(shape):
-                raise InputError("SLEPc's Lanczos method did not converge on these snapshots: use the tsqr back end")
-            wanted = min(2 * max(wanted, len(values)), *shape)
+    if shape[0] > shape[1]:
+        factor = triangular_factor([local], shape[1], comm)
+        return decompose(np.array_split(factor, comm.size)[comm.rank], rows, comm, energy, modes)
+    raise InputError("SLEPc's Lanczos method did not converge on these snapshots: use the tsqr back end")
+
+
+def _attempts(shape: tuple[int, int], wanted: int, ranks: int) -> Iterator[tuple[str, int]]:
+    """Each solver to try, with the number of values to ask of it. Lanczos can stall on values that are zero."""
+    while 2 * wanted <= min(shape) or not scalapack_takes(shape, ranks):
+        yield SLEPc.SVD.Type.TRLANCZOS, wanted
+        if wanted == min(shape):
+            break
+        wanted = min(2 * wanted, *shape)
+    if scalapack_takes(shape, ranks):
+        yield SLEPc.SVD.Type.SCALAPACK, min(shape)
+    elif max(shape) <= _LONGEST_SIDE:
+        yield SLEPc.SVD.Type.LAPACK, min(shape)
 
 
 def scalapack_takes(shape: tuple[int, int], ranks: int) -> bool:
@@ -61,10 +79,10 @@ def scalapack_takes(shape: tuple[int, int], ranks: int) -> bool:
     return fills_ranks and bool(PETSc.Sys.hasExternalPackage("scalapack"))
 
 
-def _solve(solver: SLEPc.SVD, matrix: PETSc.Mat, wanted: int, dense: bool) -> Floats:
+def _solve(solver: SLEPc.SVD, matrix: PETSc.Mat, wanted: int, kind: str) -> Floats:
     """The largest singular values: `wanted` or more of them, unless Lanczos stalls."""
     solver.setOperators(matrix)
-    solver.setType(SLEPc.SVD.Type.SCALAPACK if dense else SLEPc.SVD.Type.TRLANCZOS)
+    solver.setType(kind)
     solver.setImplicitTranspose(True)
     solver.setDimensions(wanted)
     solver.setConvergenceTest(SLEPc.SVD.Conv.ABS)

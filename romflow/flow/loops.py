@@ -9,7 +9,7 @@ from romflow.arrays import Floats, Ints
 from romflow.flow import convection, diffusion, nodal
 from romflow.flow.boundaries import faces_of_kind, mirror_normals, no_slip_patch, unit_vectors, wall_function_patch
 from romflow.flow.settings import Boundary, Problem
-from romflow.mesh.dual import DualMetrics, crossing_lengths, dual_metrics, gradient_weights, reconstruction_weights
+from romflow.mesh.dual import DualMetrics, crossing_lengths, gradient_weights, reconstruction_weights
 from romflow.mesh.simplex import face_normals
 from romflow.mesh.submesh import Submesh
 from romflow.mesh.upwind_cells import upwind_cells
@@ -60,8 +60,7 @@ def make_loop(
     )
 
 
-def build_loops(problem: Problem, submesh: Submesh) -> Loops:
-    metrics = dual_metrics(submesh.mesh)
+def build_loops(problem: Problem, submesh: Submesh, metrics: DualMetrics) -> Loops:
     mirrors = mirror_normals(problem, submesh)
     compact = list(_face_loops(problem, submesh, mirrors))
     if problem.equations.viscous:

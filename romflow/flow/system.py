@@ -14,7 +14,7 @@ from romflow.flow.boundaries import mirror_normals, no_slip_patch, wall_function
 from romflow.flow.first_order import FirstOrderJacobian
 from romflow.flow.loops import build_loops, field_shapes, first_order_loop
 from romflow.flow.settings import Problem
-from romflow.mesh.dual import crossing_lengths, dual_metrics
+from romflow.mesh.dual import DualMetrics, dual_metrics
 from romflow.mesh.simplex import format_point
 from romflow.mesh.submesh import Submesh
 from romflow.physics.gas import pressure, sound_speed, total_energy
@@ -37,14 +37,15 @@ class FlowSystem(System):
 
     autonomous = True
 
-    def __init__(self, problem: Problem, submesh: Submesh) -> None:
+    def __init__(self, problem: Problem, submesh: Submesh, metrics: DualMetrics | None = None) -> None:
+        """Whoever makes many systems on one submesh may pass its `metrics`."""
         self.problem, self.submesh = problem, submesh
         self.nodes, self.rows = submesh.nodes, submesh.rows
         self._equations = equations = problem.equations
         speed = max(1.0, sound_speed(problem.free_stream))
         scales = [1.0, *[speed] * equations.dimension, total_energy(problem.free_stream)]
         self.scales = np.array([*scales, _TURBULENCE_SCALE * problem.constants.viscosity][: equations.unknowns])
-        self._loops = build_loops(problem, submesh)
+        self._loops = build_loops(problem, submesh, metrics or dual_metrics(submesh.mesh))
         self._values = self._fields()
         self._values["state"].fill(np.nan)
 
@@ -138,14 +139,6 @@ class FlowSystem(System):
         weights = super().row_weights()
         weights[wall_function_patch(self.problem, self.submesh).nodes, self._equations.gas :] = _WALL_LAW_WEIGHT
         return weights
-
-    def steady_factors(self) -> Floats:
-        """(rows, 1) for a steady model's residual: the net flux, times the square root of the cell's size.
-
-        With f itself the smallest cells would decide alone. Their fluxes' errors also cancel within a short distance.
-        """
-        metrics = dual_metrics(self.submesh.mesh)
-        return (metrics.dual_volumes[: self.rows] * np.sqrt(crossing_lengths(metrics, self.rows)))[:, None]
 
     def balance_weights(self) -> Floats:
         """Dual volumes for mass, momentum and energy. Momentum across a symmetry plane is held, not balanced."""

@@ -75,7 +75,10 @@ class Online:
 
     def __init__(self, reduction: Reduction, case: Case, stepping: Stepping) -> None:
         problem, observer = case.problem(reduction.submesh.mesh.dimension), reduction.observer
-        self.system, self.outputs = FlowSystem(problem, reduction.submesh), Outputs(problem, *observer)
+        self.system, self.outputs = (
+            FlowSystem(problem, reduction.submesh, reduction.metrics),
+            Outputs(problem, *observer),
+        )
         self.space, self.weighting = reduction.space.around(problem.uniform_state), reduction.weighting(self.system)
         observed = reduction.observed_space.around(problem.uniform_state)
         self.observed_space = observed.at(positions(observer.mesh.nodes, self.outputs.nodes))

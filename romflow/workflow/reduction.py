@@ -13,6 +13,7 @@ from romflow.case.schema import Case
 from romflow.errors import InputError
 from romflow.flow.outputs import output_submesh
 from romflow.flow.system import FlowSystem
+from romflow.mesh.dual import DualMetrics, crossing_lengths, dual_metrics
 from romflow.mesh.submesh import Submesh
 from romflow.parallel import Comm, even_share, on_root, together
 from romflow.rom.space import TrialSpace
@@ -34,10 +35,19 @@ class Reduction(NamedTuple):
     observed_space: TrialSpace  #: at the observer's nodes
     pedigree: Pedigree
     facts: Summary
+    metrics: DualMetrics | None
 
 
-def _steady_factors(case: Case, system: FlowSystem) -> Floats | float:
-    return system.steady_factors() if case.time.steady else 1.0
+def _steady_parts(case: Case, submesh: Submesh) -> tuple[DualMetrics | None, Floats | float]:
+    """The metrics, since a steady model is set up for many points, and a factor on each row's residual.
+
+    That makes it the net flux times the square root of the cell's size. With f itself the smallest cells would decide
+    alone, although their fluxes' errors cancel within a short distance.
+    """
+    if not case.time.steady:
+        return None, 1.0
+    metrics, rows = dual_metrics(submesh.mesh), submesh.rows
+    return metrics, (metrics.dual_volumes[:rows] * np.sqrt(crossing_lengths(metrics, rows)))[:, None]
 
 
 def read_weighting(path: Path) -> object:
@@ -63,14 +73,15 @@ def on_whole_mesh(space: Workspace, method: Method, modes: int) -> Reduction:
             rows = subdomain.nodes[: subdomain.rows]
             fixed = users_weighting(read_weighting(case.rom.weighting), rows, facts.nodes, trial.scales, comm)
 
+    metrics, factors = _steady_parts(case, subdomain)
     if fixed and method == "lspg":
         fixed.determining(trial.modes[: subdomain.rows])
 
     def weighting(system: FlowSystem) -> Weighting:
-        return fixed or Weighting(comm, system.row_weights() * _steady_factors(case, system))
+        return fixed or Weighting(comm, system.row_weights() * factors)
 
     pedigree = on_root(comm, lambda: load_pedigree(space.basis_path))
-    return Reduction(method, subdomain, trial, weighting, observer, observed, pedigree, {"nodes": facts.nodes})
+    return Reduction(method, subdomain, trial, weighting, observer, observed, pedigree, {"nodes": facts.nodes}, metrics)
 
 
 def on_sample_mesh(path: Path, case: Case, method: Method, modes: int | None, comm: Comm) -> Reduction:
@@ -80,12 +91,12 @@ def on_sample_mesh(path: Path, case: Case, method: Method, modes: int | None, co
         rows, observed_rows = (np.array(even_share(comm, part.mesh.rows), dtype=int) for part in (sample, observer))
         submesh, observer = sample.mesh.extract(rows), observer._replace(mesh=observer.mesh.extract(observed_rows))
         trial, observed = (load_model_space(path, mesh.nodes, modes) for mesh in (submesh, observer.mesh))
-    nodes = sample.mesh.nodes[: sample.mesh.rows]
+    nodes, (metrics, factors) = sample.mesh.nodes[: sample.mesh.rows], _steady_parts(case, submesh)
 
     def weighting(system: FlowSystem) -> Weighting:
         own = sampled_weighting(system, nodes, sample.columns, sample.weights, comm)
-        return Weighting(comm, own.rows * _steady_factors(case, system), own.columns)
+        return Weighting(comm, own.rows * factors, own.columns)
 
     facts = {"nodes": len(sample.mesh.nodes), "sample_nodes": sample.mesh.rows}
     pedigree = on_root(comm, lambda: load_model_pedigree(path))
-    return Reduction(method, submesh, trial, weighting, observer, observed, pedigree, facts)
+    return Reduction(method, submesh, trial, weighting, observer, observed, pedigree, facts, metrics)
