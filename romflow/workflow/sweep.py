@@ -46,14 +46,12 @@ def sweep_tasks(case: Case) -> list[Task]:
     advisable = not case.scheme(case.rom_scheme).explicit and case.snapshot_count + 1 >= FEWEST_SNAPSHOTS
     automatic: list[Literal["auto"]] = ["auto"] if advisable else []
     steps = sweep.dt or (*automatic, *(float(f"{factor * case.time.dt:.12g}") for factor in _DEFAULT_MULTIPLES))
-    sizes = [*((modes, None) for modes in sweep.modes), *((None, energy) for energy in sweep.energy)] or [
-        (case.rom.modes, None)
-    ]
+    sizes = [*((modes, None) for modes in sweep.modes), *((None, energy) for energy in sweep.energy)]
     tasks = [
         Task(method, *((None, None) if method == "fom" else size), dt)
         for dt in sorted(steps, key=lambda dt: np.inf if dt == "auto" else dt)
         for method in sweep.methods or case.rom.methods
-        for size in reversed(sizes)
+        for size in sizes[::-1] or [(case.rom.modes, None)]
         if (method, dt) != ("fom", "auto")
     ]
     return list(dict.fromkeys(tasks))
@@ -98,7 +96,7 @@ def _prepare(space: Workspace) -> Collection[str]:
     tasks = sweep_tasks(space.case)
     methods = {task.method for task in tasks}
     untrained = run_offline(space, methods != {"fom"}, bool(methods & set(HYPER_REDUCED)))
-    for task in {task._replace(dt="auto") for task in tasks if task.method != "fom"}:
+    for task in dict.fromkeys(task._replace(dt="auto") for task in tasks if task.method != "fom"):
         _modes(space, task)
     return untrained
 
@@ -170,13 +168,12 @@ def run_sweep(space: Workspace, part: str | None, jobs: int, slurm: bool, dry_ru
         if not _repeats(space, tasks, number):
             run_task(space, tasks[number])
 
-    if part is not None:
-        if part == "prepare":
-            _prepare(space)
-        elif part == "collect":
-            _collect(space)
-        else:
-            numbered(task_number(part, len(tasks)))
+    if part == "prepare":
+        _prepare(space)
+    elif part == "collect":
+        _collect(space)
+    elif part is not None:
+        numbered(task_number(part, len(tasks)))
     elif slurm or dry_run:
         before = bool(unfinished(space, 1, lambda _: _prepare(space)))
         missing = list(range(len(tasks))) if before else unfinished(space, len(tasks), numbered)
