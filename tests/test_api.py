@@ -15,7 +15,7 @@ from scipy.optimize import minimize, nnls
 
 import romflow
 import romflow.api
-from romflow.rom.hyper.ecsw import fit_weights
+from romflow.rom.hyper.nnls import grow_weights
 from romflow.rom.hyper.qdeim import pivoted_sample
 
 
@@ -78,10 +78,10 @@ def test_q_deim_takes_lapacks_pivots_and_then_goes_on():
 def test_the_quadrature_weights_are_those_of_scipys_nnls_on_their_nodes_and_exact_with_enough():
     points = np.linspace(0, 1, 300)
     sums = np.array([np.cos(degree * np.arccos(2 * points - 1)) for degree in range(8)]) / 300
-    nodes, weights = fit_weights(sums, np.arange(300), 5, SELF)
+    ((nodes, weights),) = grow_weights(sums, np.arange(300), [5], SELF)
     assert len(nodes) == 5
     np.testing.assert_allclose(weights, nnls(sums[:, nodes], sums.sum(axis=1))[0], rtol=1e-9)
-    nodes, weights = fit_weights(sums, np.arange(300), 40, SELF)
+    ((nodes, weights),) = grow_weights(sums, np.arange(300), [40], SELF)
     assert len(nodes) <= 8
     assert (weights > 0).all()
     np.testing.assert_allclose(sums[:, nodes] @ weights, sums.sum(axis=1), atol=1e-7)

@@ -38,6 +38,12 @@ def history_errors(ours: History, theirs: History) -> Table:
     return {name: {key: finite(value) for key, value in pair._asdict().items()} for name, pair in errors.items()}
 
 
+def split_at(history: History, time: float) -> tuple[History, History]:
+    """The rows up to `time`, and those from it on. An error never counts the first row."""
+    count = int(np.searchsorted(history["time"], time * (1.0 + 1e-12), side="right"))
+    return {name: v[:count] for name, v in history.items()}, {name: v[count - 1 :] for name, v in history.items()}
+
+
 def statistics(history: History, steady: bool) -> Table:
     """Each output's `value` if it is steady, and else its `mean`, `rms` about that, and dominant `frequency`."""
     if steady:

@@ -117,3 +117,9 @@ def state_of(system: System, name: str, values: Any) -> Floats:
     if np.shares_memory(rate, again):
         raise InputError("the system's rhs should return a new array each time, since past rates are kept")
     return state
+
+
+def share(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0.0 <= float(value) <= 1.0:
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}")
+    return float(value)

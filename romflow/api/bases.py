@@ -20,6 +20,7 @@ from romflow.api.arguments import (
     finite_array,
     optional_whole,
     regrouped,
+    share,
     state_of,
     whole,
 )
@@ -28,7 +29,7 @@ from romflow.api.trajectory import Trajectory
 from romflow.arrays import Floats
 from romflow.errors import InputError
 from romflow.rom.inner_product import InnerProduct, InnerProductRule, euclidean, rms_scaling
-from romflow.rom.offline.basis import BasisSettings, build_basis
+from romflow.rom.offline.basis import BasisSettings, Decomposition, build_basis
 from romflow.rom.parameters import ParameterSamples
 from romflow.rom.reduced_basis import BasisMetadata, ReducedBasis
 from romflow.rom.snapshots import SnapshotArray
@@ -213,7 +214,14 @@ def variable_count(shape: Sequence[int], scaled: bool, inner_product: Any, trial
 
 
 def basis_settings(
-    unknowns: int, modes: Any, energy: Any, scaled: bool, inner_product: Any, trial_map: Any
+    unknowns: int,
+    modes: Any,
+    energy: Any,
+    scaled: bool,
+    inner_product: Any,
+    trial_map: Any,
+    dimension: Any,
+    clusters: Any,
 ) -> BasisSettings:
     """From the arguments of `pod`."""
     rule: InnerProductRule = rms_scaling if scaled else euclidean
@@ -223,7 +231,9 @@ def basis_settings(
         product = checked_product(inner_product, unknowns)
         rule = lambda *_: product  # noqa: E731
     kind = TRIAL_MAPS[choice("trial_map", trial_map, TRIAL_MAPS)]
-    return BasisSettings(rule, kind, energy, optional_whole("modes", modes))
+    energy = None if energy is None else share("energy", energy)
+    charts = optional_whole("dimension", dimension), optional_whole("clusters", clusters)
+    return BasisSettings(rule, kind, energy, optional_whole("modes", modes), Decomposition(), *charts)
 
 
 def pod(
@@ -234,6 +244,8 @@ def pod(
     scaled: bool = False,
     inner_product: InnerProduct | None = None,
     trial_map: str = "affine",
+    dimension: int | None = None,
+    clusters: int | None = None,
 ) -> Basis:
     """The proper orthogonal decomposition of a run's states minus the first, each normalised to unit length.
 
@@ -243,15 +255,17 @@ def pod(
         energy: or else the share of the squared singular values that they must hold, by default 0.9999.
         scaled: whether each variable of states (nodes, variables) is divided by its rms departure from the first state.
         inner_product: or else one of your own. The reduced models of the basis use it too.
-        trial_map: the name of the map that is fitted to the modes. See `register_trial_map`.
+        trial_map: the map that is fitted to the modes: "affine", "local" for local bases, "rbf" for a manifold, or a
+            name given to `register_trial_map`.
+        dimension, clusters: for "local" and "rbf", the unknowns of a step, and the number of bases or radial functions.
 
     Returns:
         The basis, whose origin is the first state.
     """
     states = finite_array("the states", run.states)
     times = even_times(run.times, len(states) if states.ndim else 0)
-    settings = basis_settings(states[0].size, modes, energy, scaled, inner_product, trial_map)
+    settings = basis_settings(states[0].size, modes, energy, scaled, inner_product, trial_map, dimension, clusters)
     variables = variable_count(states.shape[1:], scaled, inner_product, trial_map)
     source = SnapshotArray(times, states.reshape(len(times), -1, variables))
-    basis, metadata, _ = build_basis([source], ParameterSamples(), settings, MPI.COMM_SELF)
+    basis, metadata, *_ = build_basis([source], ParameterSamples(), settings, MPI.COMM_SELF)
     return basis_from(basis.trial, basis.product, metadata, states.shape[1:])

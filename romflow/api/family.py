@@ -107,7 +107,7 @@ class OdeFamily(ParametricSystem):
     def reduced(self, basis: ReducedBasis, metadata: BasisMetadata, method: str | Sample) -> ReducedOrderModel:
         """By one of the `PROJECTIONS`, or on a sample."""
         if isinstance(method, Sample):
-            return ReducedOrderModel(dataclasses.replace(self, sample=method.nodes), basis, metadata, method.weighting)
+            return ReducedOrderModel.on_sample(dataclasses.replace(self, sample=method.nodes), basis, metadata, method)
         return ReducedOrderModel(self, basis, metadata, PROJECTIONS[method])
 
     def training_snapshots(self, basis: ReducedBasis, metadata: BasisMetadata, dt: float) -> list[SnapshotArray]:

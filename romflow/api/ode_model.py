@@ -25,6 +25,7 @@ from romflow.rom.online import Outcome, Stepping
 from romflow.rom.parameters import Values
 from romflow.rom.reduced_basis import BasisMetadata, ReducedBasis
 from romflow.rom.trial.interface import untruncated
+from romflow.rom.tuning.result import Tuning, clock_at
 from romflow.stepping.schemes import Multistep, RungeKutta, Scheme
 from romflow.store.models import open_model, save_model
 from romflow.system import System
@@ -43,6 +44,7 @@ class OdeDescription(NamedTuple):
     shape: list[int]  #: of the user's states
     system_varies: bool
     initial_varies: bool
+    tuning: Tuning | None = None
 
 
 def coefficients_of(scheme: Scheme) -> dict[str, Any]:
@@ -80,6 +82,7 @@ class OdeModel(TrainedModel):
         self.basis: Basis = basis_from(basis.trial, basis.product, metadata, family.shape)
         self.points = metadata.samples.values
         self._model = family.reduced(basis, metadata, sample or description.method)
+        self.tuning = description.tuning
         self._adopt(metadata.samples, description.method, description.check, description.tolerance)
 
     def _set_up(self, parameters: Values, changes: dict[str, float | str]) -> tuple[Values, Stepping]:
@@ -92,7 +95,11 @@ class OdeModel(TrainedModel):
         scheme = (Multistep if "alpha" in stored.scheme else RungeKutta)(**stored.scheme)
         dt, end = changes.get("dt", stored.dt), changes.get("end", stored.end)
         values = {name: float(parameters[name]) for name in self.parameters}
-        return values, unsteady_stepping(self.basis, scheme, dt, end, GaussNewton(**stored.solver))
+        dt = stored.dt if self.tuning and dt == "auto" else dt
+        stepping = unsteady_stepping(self.basis, scheme, dt, end, GaussNewton(**stored.solver))
+        if self.tuning and dt == stored.dt:
+            return values, stepping._replace(clock=clock_at(self.tuning, self._samples, values))
+        return values, stepping
 
     def _trajectory(self, outcome: Outcome) -> Trajectory:
         return trajectory_of(self.basis, outcome)

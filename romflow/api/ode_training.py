@@ -3,18 +3,29 @@
 import dataclasses
 import functools
 import numbers
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from romflow.api.arguments import checked_product, choice, finite_array, positive, regrouped, state_of, whole
+from romflow.api.arguments import (
+    checked_product,
+    choice,
+    finite_array,
+    optional_whole,
+    positive,
+    regrouped,
+    state_of,
+    whole,
+)
 from romflow.api.bases import basis_settings, variable_count
 from romflow.api.family import OdeFamily, OutputFunctions, evaluated
 from romflow.api.ode import grouped
 from romflow.api.ode_model import OdeDescription, OdeModel, checked_outputs, coefficients_of
 from romflow.api.reduced import sample_settings
 from romflow.api.trajectory import solve
+from romflow.arrays import Floats, Ints
 from romflow.errors import InputError, SolutionError
 from romflow.rom.gauss_newton import GaussNewton
 from romflow.rom.hyper import DEFAULT_METHOD, HYPER_REDUCTIONS
@@ -32,7 +43,14 @@ from romflow.rom.offline.training import (
     train_samples,
 )
 from romflow.rom.parameters import Parameter, ParameterSamples, Values, label
+from romflow.rom.reduced_basis import BasisMetadata, ReducedBasis
 from romflow.rom.snapshots import SnapshotArray
+from romflow.rom.trial.affine import AffineMap
+from romflow.rom.tuning.candidates import TUNED_MAPS, Request
+from romflow.rom.tuning.folds import TuningData
+from romflow.rom.tuning.result import TunedModel
+from romflow.rom.tuning.search import tune
+from romflow.rom.tuning.trials import solver_for
 from romflow.rom.validation import ReplayCheck
 from romflow.rom.weighting import PROJECTIONS
 from romflow.stepping.schemes import Scheme
@@ -83,6 +101,16 @@ def _points(box: ParameterSamples, samples: Any) -> list[Values]:
     return points
 
 
+def _request(
+    accuracy: Any, method: str, outputs: Any, trial_map: Any, dimension: Any, modes: Any, clusters: Any
+) -> Request:
+    if method != DEFAULT_METHOD or not outputs:
+        raise InputError(f"an accuracy is for the method '{DEFAULT_METHOD}', and for some outputs")
+    kind = None if trial_map is None else choice("trial_map", trial_map, TUNED_MAPS)
+    sizes = optional_whole("dimension", dimension), optional_whole("modes", modes), optional_whole("clusters", clusters)
+    return Request(positive("accuracy", accuracy, 1.0), kind, *sizes)
+
+
 @dataclasses.dataclass
 class _Offline:
     """The full runs so far, and the model that they give."""
@@ -100,16 +128,30 @@ class _Offline:
     points: list[Values] = dataclasses.field(default_factory=list)
     runs: list[SnapshotArray] = dataclasses.field(default_factory=list)
 
+    def _histories(self) -> list[dict[str, Floats]]:
+        """Each run's outputs that move."""
+        return [{"time": run.times} | self.family.outputs({}).moving(run.states) for run in self.runs]
+
+    def tune(self, request: Request) -> tuple[ReducedBasis, BasisMetadata, TunedModel]:
+        family, samples = self.family, self.box.sampled_at(self.points, self.spread_count)
+        settings = self.basis_settings._replace(trial_map=AffineMap, with_span=True)
+        span = build_basis(self.runs, samples, settings, family.comm).span
+        assert span
+
+        def restricted(nodes: Ints) -> tuple[OdeFamily, ReducedBasis]:
+            return dataclasses.replace(family, sample=nodes), span.basis
+
+        tuned = tune(TuningData(family, span.basis, span.metadata, self._histories(), restricted, self.dt), request)
+        return span.basis.with_charts(tuned.atlas), span.metadata, tuned
+
     def _check(self) -> ReplayCheck:
-        outputs = self.family.outputs({})
-        moving = [outputs.moving(run.states) for run in self.runs]
-        histories = [{"time": run.times} | columns for run, columns in zip(self.runs, moving, strict=True)]
-        states = [None if columns else run.states for run, columns in zip(self.runs, moving, strict=True)]
-        return ReplayCheck(self.dt, histories, outputs.names, states, self.scheme)
+        histories = self._histories()
+        states = [None if len(own) > 1 else run.states for run, own in zip(self.runs, histories, strict=True)]
+        return ReplayCheck(self.dt, histories, list(self.family.functions), states, self.scheme)
 
     def train(self) -> tuple[BuiltBasis, Sample | None, MethodResult]:
         family, method, samples = self.family, self.method, self.box.sampled_at(self.points, self.spread_count)
-        basis, metadata, _ = built = build_basis(self.runs, samples, self.basis_settings, family.comm)
+        basis, metadata, *_ = built = build_basis(self.runs, samples, self.basis_settings, family.comm)
         acceptance = Acceptance(self._check(), [method], self.tolerance, self.attempts)
         model_on = functools.partial(family.reduced, basis, metadata)
         if method in PROJECTIONS:
@@ -123,7 +165,7 @@ class _Offline:
         return built, training.samples[method], training.methods[method]
 
     def worst_point(self) -> Values:
-        (basis, metadata, _), sample, _ = self.train()
+        (basis, metadata, *_), sample, _ = self.train()
         model = self.family.reduced(basis, metadata, sample or self.method)
         candidates = candidate_points(self.box, self.points, steady=False)
         return worst_point(model, self.method, self.dt, candidates, scheme=self.scheme)[0]
@@ -145,12 +187,15 @@ def train_model(
     energy: float | None = None,
     scaled: bool = False,
     inner_product: InnerProduct | None = None,
-    trial_map: str = "affine",
+    trial_map: str | None = None,
+    dimension: int | None = None,
+    clusters: int | None = None,
     sample_nodes: int | None = None,
     residual_modes: int | None = None,
     sampling: str = "greedy",
     tolerance: float | None = None,
     attempts: int = DEFAULT_ATTEMPTS,
+    accuracy: float | None = None,
 ) -> OdeModel:
     """Run the full model at some points, make one basis of all runs, train the hyper-reduction, and check it.
 
@@ -168,10 +213,13 @@ def train_model(
         outputs: functions from a state to a number, by name. The check goes by the worst of those that are not
             constant, or without any by the whole state.
         method: a hyper-reduced one as for `train`, or "lspg" or "galerkin".
-        modes, energy, scaled, inner_product, trial_map: as for `pod`.
+        modes, energy, scaled, inner_product, trial_map, dimension, clusters: as for `pod`.
         sample_nodes, residual_modes, sampling: those of the first attempt, as for `train`.
         tolerance: the fluctuation error that passes the check. By default 0.1, or any if `sample_nodes` is given.
         attempts: the most samples that are tried, each larger than the last.
+        accuracy: the fluctuation error that is allowed in the worst of the `outputs`. With it ECSW's trial map, sample,
+            integrator and step are tuned on held-out data, but for the `trial_map`, `dimension` and `clusters` that
+            are given. It warns if the data cannot give that accuracy.
 
     Returns:
         The model, which can `predict` and be saved.
@@ -185,6 +233,8 @@ def train_model(
         raise InputError("with parameters, the system or the initial state should be a function of them")
     if rounds and not box.parameters:
         raise InputError("greedy adds points within the ranges of parameters: give those too")
+    request = None if accuracy is None else _request(accuracy, method, outputs, trial_map, dimension, modes, clusters)
+    trial_map = "affine" if trial_map is None else trial_map
     first, state = evaluated(system, points[0]), evaluated(initial, points[0])
     unknowns = state_of(first, "initial", state).size
     first = grouped(first, variable_count(np.shape(state), scaled, inner_product, trial_map))
@@ -199,7 +249,7 @@ def train_model(
         method,
         positive("dt", dt),
         table,
-        basis_settings(unknowns, modes, energy, scaled, inner_product, trial_map),
+        basis_settings(unknowns, modes, energy, scaled, inner_product, trial_map, dimension, clusters),
         sampler,
         default_tolerance(False, sampler.sample_nodes) if tolerance is None else positive("tolerance", tolerance),
         whole("attempts", attempts),
@@ -219,17 +269,27 @@ def train_model(
         run_full_model(values)
     for _ in range(rounds):
         run_full_model(offline.worst_point())
-    (basis, metadata, _), sample, check = offline.train()
+    sample: Sample | None
+    tuning, solver = None, GaussNewton.for_method(method)
+    if request:
+        basis, metadata, tuned = offline.tune(request)
+        sample, check, tuning, solver = tuned.sample, tuned.result, tuned.tuning, solver_for(request.accuracy)
+        if "advice" in tuning:
+            warnings.warn(tuning["advice"], stacklevel=2)
+    else:
+        built, sample, check = offline.train()
+        basis, metadata = built.basis, built.metadata
     description = OdeDescription(
         method=method,
         check=check,
         tolerance=offline.tolerance,
-        scheme=coefficients_of(table),
-        dt=offline.dt,
+        scheme=coefficients_of(find_scheme(tuning["scheme"]) if tuning else table),
+        dt=tuning["dt"] if tuning else offline.dt,
         end=float(end),
-        solver=GaussNewton.for_method(method)._asdict(),
+        solver=solver._asdict(),
         shape=list(offline.family.shape),
         system_varies=bool(box.parameters) and not isinstance(system, System),
         initial_varies=callable(initial),
+        tuning=tuning,
     )
     return OdeModel(offline.family, basis, metadata, sample, description)

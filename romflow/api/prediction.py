@@ -31,6 +31,9 @@ class Prediction:
         seconds: the time that this prediction took, with its set-up.
         trajectory: the states, for the model of an ODE.
         answered_by: for `dwr`, what gave each output: that model, an interpolation, or the full model.
+        expected_error: of a tuned unsteady model, the worst output's fluctuation error, from its validation.
+        followed_until: the time beyond which that is over 0.5. Then only the statistics mean anything.
+        expected_statistics: the errors of the `mean`, the `rms`, the `spectrum` and the `frequency`.
     """
 
     outputs: Table
@@ -40,6 +43,9 @@ class Prediction:
     seconds: float
     trajectory: Trajectory | None = None
     answered_by: dict[str, str] = field(default_factory=dict)
+    expected_error: float | None = None
+    followed_until: float | None = None
+    expected_statistics: dict[str, float] | None = None
 
     @classmethod
     def _of(cls, predictor: SteadyPredictor, answer: Answer, extrapolated: bool, seconds: float) -> "Prediction":

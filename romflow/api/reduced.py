@@ -16,6 +16,7 @@ from romflow.rom.hyper.interface import SAMPLERS, Sample, checked_sample
 from romflow.rom.offline.training import SampleSettings, choose_samples
 from romflow.rom.online import OnlineRun, Outcome, Stepping, run_in_memory
 from romflow.rom.reduced_basis import BasisMetadata
+from romflow.rom.trial.atlas import Atlas
 from romflow.rom.trial.interface import TrialMap
 from romflow.rom.weighting import PROJECTIONS, users_weighting
 from romflow.stepping.schemes import Scheme
@@ -89,7 +90,8 @@ def online_run(
         model = dataclasses.replace(model, weighting=lambda *_: fixed)
     run = OnlineRun(model if restricted else dataclasses.replace(model, problem=family), {}, stepping)
     if weighting is not None or isinstance(method, Sample):
-        run.weighting.check_rank(run.trial.tangent(run.start)[: run.system.rows])
+        tangent = run.trial.tangent(run.start)[: run.system.rows]
+        run.weighting.check_rank(tangent @ run.trial.directions[0] if isinstance(run.trial, Atlas) else tangent)
     return run
 
 

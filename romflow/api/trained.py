@@ -3,12 +3,13 @@
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
-from romflow.analysis.histories import finite, statistics
+from romflow.analysis.histories import History, finite, statistics
 from romflow.api.arguments import positive
 from romflow.api.prediction import Prediction
 from romflow.api.reduced import outcome_of
@@ -22,6 +23,8 @@ from romflow.rom.online import OnlineRun, Outcome, Stepping
 from romflow.rom.parameters import ParameterSamples, Values
 from romflow.rom.steady.model import DWR
 from romflow.rom.steady.projections import ProjectionErrors
+from romflow.rom.trial.atlas import Atlas
+from romflow.rom.tuning.result import Tuning, clock_at, expectation
 from romflow.stages.flow_models import from_model_file, stepping_of
 from romflow.stages.model_file import OutputValidation, load_description
 from romflow.stages.sources import only_trained_methods
@@ -45,9 +48,11 @@ class TrainedModel:
             `error` is the worst in `validation`.
         validation: for a steady flow, each output's errors at the training runs that were left out in turn, as in the
             training's summary.json.
+        tuning: for an unsteady model with an accuracy, what was chosen and its errors on held-out data, as there.
     """
 
     validation: dict[str, OutputValidation]
+    tuning: Tuning | None = None
     _steady: SteadyPredictor | None = None
     _errors: ProjectionErrors | None = None
 
@@ -58,31 +63,45 @@ class TrainedModel:
         if not is_trained(method := case.rom.methods[0]):
             raise only_trained_methods(path)
         with open_model(path) as file:
-            metadata = file.metadata()
+            metadata = file.metadata(method)
         if method == DWR:
             self._steady = SteadyPredictor(path, case)
         else:
-            check_modes(path, case.rom.modes, metadata.size)
+            self.tuning = description.tuning(method)
+            check_modes(path, case.rom.modes, self.tuning["modes"] if self.tuning else metadata.size)
             self._model = from_model_file(path, case, method, metadata, case.rom.modes, MPI.COMM_SELF)
             self._errors = ProjectionErrors(self._model) if metadata.steady else None
         self._adopt(metadata.samples, method, description.summary["methods"][method], description.summary["tolerance"])
-        if case.rom.accuracy and method != DWR:
-            warnings.warn(f"rom.accuracy is for {DWR} alone: {method} runs without it", stacklevel=3)
+        if warning := case.accuracy_warning(method):
+            warnings.warn(warning, stacklevel=3)
         self.validation = description.summary.get("validation", {})
 
     def _adopt(self, samples: ParameterSamples, method: str, check: MethodResult, tolerance: float | None) -> None:
         self._samples, self._threads = samples, ThreadpoolController()
         self.parameters, self.method, self.check = samples.ranges, method, check
         self.validation = {}
-        if warning := check_warning(method, check, tolerance):
+        if not self.tuning and (warning := check_warning(method, check, tolerance)):
             warnings.warn(warning, stacklevel=4)
 
     def _set_up(self, parameters: Values, changes: dict[str, float | str]) -> tuple[Values, Stepping]:
         """The value of every parameter, and the stepping with the `changes` to its dt and end."""
         case = self._case.at(parameters)
         case = case.model_copy(update={"rom": case.rom.model_copy(update=changes)})
-        stepping = stepping_of(case, self.method, self._model.metadata, self._model.basis.size)
+        stepping = stepping_of(case, self.method, self._model.metadata, self._model.basis.size, self.tuning)
         return case.parameter_values(self.parameters), stepping
+
+    def _expectation(self, values: Values, stepping: Stepping, history: History) -> dict[str, Any]:
+        """Empty unless the model runs as it was tuned."""
+        tuning, trial = self.tuning, self._model.basis.trial
+        if not (tuning and isinstance(trial, Atlas)) or (stepping.dt, trial.dimension) != (
+            tuning["dt"],
+            tuning["modes"],
+        ):
+            return {}
+        if stepping.clock != clock_at(tuning, self._samples, values):
+            return {}
+        # Its last step may pass the end that it was given.
+        return dict(expectation(tuning, self._samples, values, (stepping.steps - 1) * stepping.dt, history))
 
     def _trajectory(self, outcome: Outcome) -> Trajectory | None:
         if outcome.failure:
@@ -121,7 +140,9 @@ class TrainedModel:
         if accuracy is not None and "accuracy" in self.parameters:
             parameters, accuracy = parameters | {"accuracy": accuracy}, None
         if accuracy is not None and not self._steady:
-            raise InputError(f"only the steady method '{DWR}' takes an accuracy")
+            raise InputError(
+                f"only the steady method '{DWR}' takes an accuracy here: an unsteady one is trained for it"
+            )
         for name in parameters:
             if name not in self.parameters:
                 remedy = suggestion(name, self.parameters) if self.parameters else "it has none"
@@ -143,4 +164,5 @@ class TrainedModel:
             outputs = {
                 name: row | {"error": finite(error)} for (name, row), error in zip(outputs.items(), errors, strict=True)
             }
-        return Prediction(outputs, history, outcome.indicator, extrapolated, time.perf_counter() - start, trajectory)
+        expected, seconds = self._expectation(values, stepping, history), time.perf_counter() - start
+        return Prediction(outputs, history, outcome.indicator, extrapolated, seconds, trajectory, **expected)

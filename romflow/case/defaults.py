@@ -42,14 +42,18 @@ BASELINE: dict[str, dict[str, Any]] = {
     "pod": {
         "energy": None,
         "modes": None,
+        "end": None,
         "scaling": "variable",
         "trial_map": "affine",
+        "dimension": None,
+        "clusters": None,
         "backend": "tsqr",
         "memory_mb": 2000.0,
     },
     "rom": {
         "methods": ["ecsw"],
         "accuracy": None,
+        "baselines": None,
         "scheme": None,
         "dt": None,
         "end": None,

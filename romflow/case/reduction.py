@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from romflow.rom.gauss_newton import DEFAULT_TOLERANCE
 from romflow.rom.hyper import DEFAULT_METHOD, HYPER_REDUCTIONS
 from romflow.rom.hyper.interface import SAMPLERS
-from romflow.rom.inner_product import INNER_PRODUCTS
+from romflow.rom.inner_product import ENERGY, INNER_PRODUCTS
 from romflow.rom.offline.training import DEFAULT_ATTEMPTS
 from romflow.rom.offline.training_runs import RECIPES
 from romflow.rom.steady.model import DWR
@@ -37,10 +37,16 @@ class PodSettings(Section):
     """Keep the fewest modes with this share of the squared singular values: by default 0.9999, or 1 if steady."""
     modes: Count | None = None
     """Keep this many modes instead."""
-    scaling: Annotated[str, BeforeValidator(OneOf(INNER_PRODUCTS))] = "variable"
-    """The inner product of the basis and the residual: each variable over its rms fluctuation, or as in the paper."""
+    end: Positive | None = None
+    """Train on the snapshots up to this time alone, so that the rest of the full run can judge a prediction."""
+    scaling: Annotated[str, BeforeValidator(OneOf([ENERGY], INNER_PRODUCTS))] = ENERGY
+    """The [inner product](methods.md#pod) of the basis and the residual. A steady case takes `variable` by default."""
     trial_map: Annotated[str, BeforeValidator(OneOf(TRIAL_MAPS))] = "affine"
     """The map from the coordinates to a state. You can [add your own](api.md#extensions)."""
+    dimension: Count | None = None
+    """`local`, `rbf`: the unknowns of a step, by default 16 and 8. They lie in the span of the modes."""
+    clusters: Count | None = None
+    """`local`: the number of bases, by default 8. `rbf`: that of the radial functions, by default 100."""
     backend: Word[Literal["tsqr", "slepc"]] = "tsqr"
     """How the singular value decomposition is computed."""
     memory_mb: Annotated[Positive, Field(le=1e9)] = 2000.0
@@ -60,16 +66,20 @@ class RomSettings(Section):
     """The models that `romflow run` runs. `romflow rom` runs the first. A steady case with parameters takes
     `dwr` by default."""
     accuracy: Fraction | None = None
-    """`dwr`: the error that is allowed, as a share of each output's range over the training runs. Training adds points
-    for it, and the full solver finishes a prediction that cannot promise it."""
+    """The error that is allowed. If unsteady, it is the worst output's fluctuation error, and `train`
+    [tunes](tuning.md) `ecsw` for it. For `dwr` it is a share of each output's range over the training runs: training
+    adds points for it, and the full solver finishes a prediction that cannot promise it."""
+    baselines: bool | None = None
+    """Whether `run` sets the [cheap alternatives](tuning.md#comparisons) beside the models. By default it does with
+    `accuracy` or `pod.end`."""
     scheme: Word[str] | None = None
-    """The integrator, by default `time.scheme`."""
+    """The integrator, by default the tuned one or `time.scheme`."""
     dt: TimeStep | None = None
-    """The time step, by default `time.dt`. `auto` chooses it from the snapshots and the basis."""
+    """The time step, by default the tuned one or `time.dt`. `auto` chooses it from the snapshots and the basis."""
     end: Positive | None = None
     """The end time, by default `time.end`."""
     modes: Count | None = None
-    """Use only this many of the stored modes."""
+    """Use only this many of the stored modes. Self-tuning keeps to this number, as to a given `scheme` or `dt`."""
     tolerance: Fraction = DEFAULT_TOLERANCE
     """A step is solved when the Gauss-Newton update is this fraction of the step's change; for `steady`, a tenth."""
     jacobian_steps: Whole | None = None
@@ -98,7 +108,8 @@ class HyperSettings(Section):
     attempts: Annotated[Count, Field(le=10)] = DEFAULT_ATTEMPTS
     """The most samples that are tried, each larger than the last."""
     spare_methods: Several[Annotated[str, BeforeValidator(OneOf(HYPER_REDUCTIONS))]] = ("collocation", "gnat", "ecsw")
-    """These get an unchecked sample even if the case does not name them. With `[]`, training is quicker."""
+    """These get an unchecked sample even if the case does not name them. With `[]`, training is quicker. An
+    unsteady case with `rom.accuracy` has none by default."""
 
 
 class SweepSettings(Section):

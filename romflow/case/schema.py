@@ -14,11 +14,14 @@ from romflow.case.reduction import HyperSettings, PodSettings, RomSettings, Slur
 from romflow.case.shapes import Shape
 from romflow.errors import InputError, suggestion
 from romflow.flow.settings import Boundary, Flow, Problem, Space
-from romflow.rom.hyper import HYPER_REDUCTIONS
+from romflow.rom.hyper import DEFAULT_METHOD, HYPER_REDUCTIONS
 from romflow.rom.offline.basis import default_energy
 from romflow.rom.offline.training import default_tolerance, trainable
-from romflow.rom.parameters import Values
+from romflow.rom.parameters import Values, short_label
 from romflow.rom.steady.model import DWR
+from romflow.rom.trial import TRIAL_MAPS
+from romflow.rom.trial.atlas import Atlas
+from romflow.rom.tuning.candidates import TUNED_MAPS
 from romflow.section import Point, Real, Section, Word
 from romflow.stepping.march import step_count
 from romflow.stepping.schemes import Scheme
@@ -67,13 +70,22 @@ class Case(Section):
             raise ValueError("; ".join(mistakes))
         if mistake := next(design.mistakes(), None):
             raise ValueError(f"parameters: {mistake}")
-        case = self
-        if self.time.steady and design.ranges and "methods" not in self.rom.model_fields_set:
-            rom = self.rom.replaced({"methods": (DWR,)}, as_given=False)
-            case = Case.model_construct(self.model_fields_set, **dict(self) | {"rom": rom})
+        case = self._with_implied_defaults()
         if mistakes := [*case._flow_mistakes(), *case._time_mistakes(), *case._reduction_mistakes()]:
             raise ValueError("; ".join(mistakes))
         return case
+
+    def _with_implied_defaults(self) -> Case:
+        """With the defaults that depend on the kind of case."""
+        steady, tables = self.time.steady, dict(self)
+        for applies, table, key, value in (
+            (steady and self.design.ranges, "rom", "methods", (DWR,)),
+            (steady, "pod", "scaling", "variable"),
+            (not steady and self.rom.accuracy, "hyper", "spare_methods", ()),
+        ):
+            if applies and key not in tables[table].model_fields_set:
+                tables[table] = tables[table].replaced({key: value}, as_given=False)
+        return Case.model_construct(self.model_fields_set, **tables)
 
     def _flow_mistakes(self) -> Iterator[str]:
         for name in self.probes:
@@ -127,9 +139,19 @@ class Case(Section):
             yield "rom.methods: a steady model minimises the residual, so it cannot be 'galerkin': use 'lspg'"
         if DWR in self.rom.methods and not (self.time.steady and self.parametric):
             yield f"rom.methods: '{DWR}' is for a steady case with parameters"
-        elif self.rom.accuracy and not (self.time.steady and self.parametric):
-            yield "rom.accuracy is for a steady case with parameters"
+        elif self.rom.accuracy and self.time.steady and not self.parametric:
+            yield "rom.accuracy: one steady flow makes no reduced model: give [parameters]"
+        if self.pod.end and self.time.steady:
+            yield "pod.end: a steady case has no time"
+        if self.time.steady and issubclass(TRIAL_MAPS[self.pod.trial_map], Atlas):
+            yield f"pod.trial_map: '{self.pod.trial_map}' is for unsteady cases"
+        if self.tunes and self.pod.trial_map not in TUNED_MAPS:
+            yield f"pod.trial_map: rom.accuracy tunes only {', '.join(TUNED_MAPS)}"
+        if self.tunes and sweep.energy and DEFAULT_METHOD in (sweep.methods or self.rom.methods):
+            yield "sweep.energy: a tuned model has a basis of its own: give sweep.modes"
         for method in dict.fromkeys((*self.methods, *sweep.methods)):
+            if self.tunes and method == DEFAULT_METHOD:
+                continue
             if method in HYPER_REDUCTIONS and not trainable(method, recipe := self.hyper.training):
                 yield f"hyper.training: '{method}' is fitted to products that '{recipe}' does not keep: use 'lspg'"
         for key, modes in [("rom", self.rom.modes or 0), ("sweep", max(sweep.modes, default=0))]:
@@ -199,10 +221,29 @@ class Case(Section):
         return list(dict.fromkeys(names)) if self.time.steady else []
 
     @property
+    def steady_accuracy(self) -> float | None:
+        return self.rom.accuracy if self.time.steady else None
+
+    @property
+    def tunes(self) -> bool:
+        """Whether training chooses ECSW's settings for an accuracy."""
+        return bool(self.rom.accuracy) and not self.time.steady
+
+    def accuracy_warning(self, method: str) -> str | None:
+        served = DWR if self.time.steady else DEFAULT_METHOD
+        unserved = self.rom.accuracy and method != served
+        return f"rom.accuracy is for {served} alone: {method} runs without it" if unserved else None
+
+    @property
+    def wants_baselines(self) -> bool:
+        asked = self.tunes or bool(self.pod.end) if self.rom.baselines is None else self.rom.baselines
+        return asked and not self.time.steady
+
+    @property
     def greedy_limit(self) -> int:
         """The most training points that are added to the stated ones."""
         unset = "greedy" not in self.parameters.model_fields_set
-        return len(self.design.stated_points) if self.rom.accuracy and unset else self.parameters.greedy
+        return len(self.design.stated_points) if self.steady_accuracy and unset else self.parameters.greedy
 
     def given(self) -> Tables:
         """The keys that the user has set, as JSON's types."""
@@ -228,13 +269,20 @@ class Case(Section):
     def rom_scheme(self) -> str:
         return self.rom.scheme or self.time.scheme
 
+    def run_name(self, stem: str, scheme: str | None, dt: float | str) -> str:
+        """For the folder of one of a sweep's runs."""
+        point = short_label(self.parameter_values(sorted(self.design.ranges)))
+        return "-".join(word for word in (stem, scheme, f"dt{dt}", point) if word and word != "bdf2")
+
     @property
     def snapshot_count(self) -> int:
         """How many snapshots a full run gives the basis."""
         if self.time.steady:
             return 1
         assert self.time.end and self.time.dt
-        return step_count(self.time.end, self.time.dt) // self.snapshots.every if self.snapshots.every else 0
+        steps = step_count(self.time.end, self.time.dt)
+        steps = min(steps, int(self.pod.end / self.time.dt * (1.0 + 1e-12))) if self.pod.end else steps
+        return steps // self.snapshots.every if self.snapshots.every else 0
 
     @property
     def training_runs(self) -> int:
@@ -257,7 +305,7 @@ class Case(Section):
 
     @property
     def wants_training(self) -> bool:
-        return "hyper" in self.model_fields_set or any(map(is_trained, self.methods))
+        return "hyper" in self.model_fields_set or self.tunes or any(map(is_trained, self.methods))
 
     @property
     def wants_basis(self) -> bool:

@@ -38,6 +38,7 @@ def _row(model: TrainedModel, point: Point) -> dict[str, Any]:
     for name, figures in prediction.outputs.items():
         row |= {name if key == "value" else f"{name}_{key}": value for key, value in figures.items()}
     row |= {f"{name}_answered_by": source for name, source in prediction.answered_by.items()}
+    row |= {} if prediction.expected_error is None else {"expected_error": prediction.expected_error}
     return row | {"indicator": prediction.indicator, "extrapolated": prediction.extrapolated, "status": "completed"}
 
 

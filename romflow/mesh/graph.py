@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymetis
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, identity
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from romflow.arrays import Ints, compact
@@ -51,6 +51,14 @@ def adjacency(mesh: Mesh) -> csr_matrix:
     edges, nodes = edges_of(mesh.cells)[0], len(mesh.points)
     upper = csr_matrix((np.ones(len(edges), np.int8), tuple(edges.T)), shape=(nodes, nodes))
     return upper + upper.T
+
+
+def reach(mesh: Mesh, layers: int) -> csr_matrix:
+    """(nodes, nodes) ones at the nodes that are at most so many edges apart."""
+    pattern = one = (adjacency(mesh) + identity(len(mesh.points))).astype(bool)
+    for _ in range(layers - 1):
+        pattern = pattern @ one
+    return pattern.astype(np.float32)
 
 
 def node_order(mesh: Mesh) -> Ints:

@@ -36,6 +36,17 @@ class RunSummary(TypedDict, total=False):
     dt_reason: str
     errors: Table
     errors_until: float
+    # Of an unsteady reduced model
+    kind: str
+    trained_until: float
+    replay_errors: Table
+    prediction_errors: Table
+    expected_error: float | None
+    expected_statistics: dict[str, float]
+    followed_until: float
+    trial_map: str
+    bases: int
+    clock: float
     # Of a steady prediction
     answered_by: dict[str, str]
     note: str

@@ -42,10 +42,13 @@ class View:
         axes.set_title(title, fontsize="medium")
         axes.tick_params(labelsize="small")
 
-    def paint(self, axes: Any, values: Floats, title: str, signed: bool) -> Floats:
-        """Returns the values on the plane. The colours leave out the most extreme, which walls and corners have."""
-        values = np.nan_to_num(self._cut @ values)
-        low, high = np.percentile(values[self.inside] if self.inside.any() else values, [1, 99])
+    def paint(self, axes: Any, values: Floats, title: str, signed: bool, like: Floats | None = None) -> Floats:
+        """Returns the values on the plane.
+
+        The colours leave out the most extreme, which walls and corners have: of these values, or of those `like` them.
+        """
+        values, scale = (np.nan_to_num(self._cut @ each) for each in (values, values if like is None else like))
+        low, high = np.percentile(scale[self.inside] if self.inside.any() else scale, [1, 99])
         low, high = (-max(-low, high), max(-low, high)) if signed else (low, high)
         colours = axes.tripcolor(
             self._mesh, values, shading="gouraud", cmap="RdBu_r" if signed else "viridis", vmin=low, vmax=high
@@ -82,13 +85,18 @@ def modes(view: View, numbers: Sequence[int], frames: Frames) -> Panel:
     return Panel("modes", "Modes", "Their energy component.", figure, view.table(columns))
 
 
+def draw_sample(view: View, axes: Any, sample: Submesh) -> None:
+    points = sample.mesh.points[:, view.axes]
+    view.draw_mesh(axes)
+    axes.plot(*points[sample.rows :].T, ".", color="C0", markersize=1.5, label="their layers")
+    axes.plot(*points[: sample.rows].T, ".", color="C3", markersize=3, label="sample nodes")
+
+
 def sample_mesh(view: View, sample: Submesh, method: str) -> Panel:
     figure, ((left, right),) = panels_figure(1, 2, 3.6)
-    points, rows = sample.mesh.points[:, view.axes], sample.rows
+    points, rows = sample.mesh.points, sample.rows
     for axes in (left, right):
-        view.draw_mesh(axes)
-        axes.plot(*points[rows:].T, ".", color="C0", markersize=2, label="their layers")
-        axes.plot(*points[:rows].T, ".", color="C3", markersize=4, label="sample nodes")
+        draw_sample(view, axes, sample)
         view.frame(axes, "whole mesh" if axes is left else "detail", cropped=axes is right)
     left.legend(loc="upper right", fontsize="small")
     names, columns = ["layer", *"xyz"], zip(sample.layer_of_nodes(), sample.mesh.points, strict=True)

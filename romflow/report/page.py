@@ -7,17 +7,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from romflow import __version__
-from romflow.analysis.histories import history_errors, statistics
+from romflow.analysis.histories import statistics
 from romflow.analysis.time_step import FEWEST_SNAPSHOTS
 from romflow.atomic import write_bytes, write_text
 from romflow.errors import InputError
 from romflow.parallel import on_root
-from romflow.report import basis, fields, runs
+from romflow.report import basis, fields, prediction_in_time, runs
 from romflow.report.panel import Panel, page_html, png, section_html
 from romflow.report.predictions import outputs_over_parameters
-from romflow.results.tables import run_row
+from romflow.results.comparison import judged_like, waveform_columns
+from romflow.results.tables import NamedRun, Row, run_row
 from romflow.rom.parameters import label
+from romflow.stages.baselines import fitted_baselines
 from romflow.stages.export import shown_sample, stored_items
 from romflow.stages.fields import StoredFields, stored_states
 from romflow.stages.model_file import load_description
@@ -34,7 +38,7 @@ Stored = dict[str, Earlier[Any]]
 _FRAMES = 3
 _PANELS = (
     *("runs", "responses", "surfaces", "errors", "costs", "verification", "singular_values", "spectra"),
-    *("time_scales", "increments", "advice", "modes", "fields", "sample_mesh", "predictions"),
+    *("time_scales", "increments", "advice", "modes", "fields", "sample_mesh", "predictions", "overview", "tuning"),
 )
 
 
@@ -91,19 +95,30 @@ def _notes(workspace: Workspace, stored: Stored, unfit: list[str]) -> list[str]:
 
 
 def _runs(workspace: Workspace, stored: Stored, output: str) -> list[runs.Run]:
-    """The full model's own comes first."""
-    full = stored["fom"].summary if "fom" in stored else None
-    replay = not workspace.case.parametric and not workspace.case.time.steady
+    """The full model's own comes first. The alternatives are judged over the same time as the first reduced model."""
+    case, full = workspace.case, stored["fom"].summary if "fom" in stored else None
+    replay = not case.parametric and not case.time.steady
     truth = workspace.truth(workspace.out / "fom", stored["fom"].record) if full else {}
     marks = projection_variants({name: record.inputs for name, (record, _) in stored.items()})
+    models = [summary for name, (_, summary) in stored.items() if name.startswith("rom/") and "kind" in summary]
     found: list[runs.Run] = []
+
+    def judged(run: NamedRun, alternative: bool) -> Row:
+        if alternative and output in truth:
+            run = judged_like(max(models, key=lambda each: each["time"], default=None), run, truth)
+        row = {"name": run.name} | run_row(run.summary, full, output, replay) | run.summary.get("parameters", {})
+        point = run.summary.get("parameters", {})
+        comparable = not replay and not case.time.steady and run.name != "fom" and point == case.parameter_values(point)
+        return row | (waveform_columns(run, truth, output) if comparable and output in truth else {})
+
+    for run in fitted_baselines(workspace) if case.wants_baselines and "modes" in stored else []:
+        row = judged(run, True) | {"scheme": "", "core_seconds": run.summary["core_seconds"]}
+        found.append(runs.Run(row | {"automatic": False, "variant": ""}, run.history, workspace.out))
     for name, (record, summary) in stored.items():
         if "scheme" in summary and output in (history := workspace.history(workspace.out / name, record)):
             # The stored summary may be for another reference area.
             summary = summary | {"outputs": statistics(history, summary["scheme"] == "steady")}
-            if name.startswith("sweep/") and output in truth:
-                summary = summary | {"errors": history_errors(history, truth)}
-            row = {"name": name} | run_row(summary, full, output, replay) | summary.get("parameters", {})
+            row = judged(NamedRun(name, summary, history), name.startswith("sweep/"))
             row |= {key: summary[key] for key in ("scheme", "core_seconds")} | {"automatic": "dt_reason" in summary}
             unusual = [summary["scheme"]] * (summary["scheme"] != "bdf2") + ["conservative"] * ("imbalance" in summary)
             unusual += ["weighted"] * bool(getattr(record.inputs, "weighting", None)) + [
@@ -116,10 +131,44 @@ def _runs(workspace: Workspace, stored: Stored, output: str) -> list[runs.Run]:
     )
 
 
+def _basis_sizes(stored: Stored, found: list[runs.Run]) -> set[int]:
+    """Those of the runs that take the leading modes of the stored basis."""
+    summaries = (stored[run.row["name"]].summary for run in found if run.row["name"].startswith("rom/"))
+    return {summary["modes"] for summary in summaries if summary["modes"] and "bases" not in summary}
+
+
+def _overview(
+    workspace: Workspace, stored: Stored, source: StoredFields, view: fields.View, found: list[runs.Run]
+) -> Iterator[Panel]:
+    """Of the first run on the shown sample that goes on beyond its snapshots, where the full run does too."""
+    (method, sample), out = shown_sample(workspace), workspace.out
+    summaries = {name: summary for name, (_, summary) in stored.items() if "prediction_errors" in summary}
+    if not (name := next((name for name, each in summaries.items() if each.get("method") == method), None)):
+        return
+    histories, times = {run.row["name"]: run.history for run in found}, stored_states(out / "fom").times
+    if "fom" not in histories or name not in histories:
+        return
+    last = int(np.searchsorted(times, summaries[name]["time"], side="right")) - 1
+    step = int(np.abs(stored_states(out / name).times - times[last]).argmin())
+    ((time, full),) = source.full_model(out / "fom", stored["fom"].record, slice(last, last + 1))
+    ((own_time, own),) = source.reduced_model(out / name, stored[name].record, slice(step, step + 1))
+    vorticities = {
+        f"vorticity at time {time:.4g}: full model": full["vorticity"],
+        f"at time {own_time:.4g}: {method}": own["vorticity"],
+    }
+    others = [run for run in found if run.row["name"] == "dmd" or run.row["name"].startswith("sweep/")][:3]
+    shown = [NamedRun(method, summaries[name], histories[name])]
+    shown += [NamedRun(f"{run.row['method']}, step {run.row['dt']:g}", summaries[name], run.history) for run in others]
+    yield prediction_in_time.overview(view, vorticities, sample, histories["fom"], workspace.case.main_output, shown)
+
+
 def _panels(workspace: Workspace, stored: Stored, source: StoredFields) -> Iterator[Panel]:
     case, output = workspace.case, workspace.case.main_output
     found = _runs(workspace, stored, output)
     others = [run for run in found if run.row["name"] != "fom" and run.row["dt"]]
+    view = fields.View(source.mesh, case.flow.lift_axis)
+    if "sample-mesh" in stored and "fom" in stored and "modes" in stored:
+        yield from _overview(workspace, stored, source, view, found)
     if found:
         yield Panel("runs", "Runs", f"The figures are for {output}.", None, [run.row for run in found], shown=True)
         if not case.time.steady:
@@ -129,19 +178,18 @@ def _panels(workspace: Workspace, stored: Stored, source: StoredFields) -> Itera
             yield runs.surfaces(ended)
 
     model = stored["model"].record.inputs if "model" in stored else None
+    if model and "tuning" in stored["model"].summary:
+        yield prediction_in_time.tuning_trials(stored["model"].summary["tuning"])
     if model and model.sensitivities and model.probes == probes_of(case):
         yield outputs_over_parameters(SteadyPredictor(workspace.model_path, case), case)
 
-    view = fields.View(source.mesh, case.flow.lift_axis)
     if "modes" in stored:
         metadata, count = load_metadata(workspace.basis_path), stored["modes"].summary["modes"]
         yield basis.singular_values(metadata, stored["modes"].summary["energy"])
         times, coordinates = metadata.projection.runs()[0]
         if len(times) >= FEWEST_SNAPSHOTS and not case.time.steady:
             yield from basis.spectra(times, coordinates)
-            yield from basis.increments(
-                case, metadata, sorted({run.row["modes"] for run in others if run.row["modes"]} or {count})
-            )
+            yield from basis.increments(case, metadata, sorted(_basis_sizes(stored, others) or {count}))
         yield fields.modes(view, basis.spread_modes(count), source.modes(basis.spread_modes(count)))
     if "fom" in stored and (states := len(stored_states(workspace.out / "fom").times)):
         chosen = slice(states - 1, None, -max(states // (4 * _FRAMES), 1))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from romflow.results.tables import COLUMNS, TEXT_COLUMNS, Row, cells
+from romflow.results.tables import COLUMNS, TEXT_COLUMNS, Columns, Row, cells
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 68rem; margin: 2rem auto;
@@ -36,6 +36,7 @@ class Panel(NamedTuple):
     figure: Figure | None = None
     data: Sequence[Row] = ()
     shown: bool = False  #: whether the data also stands in the page, as a table
+    columns: Columns = COLUMNS  #: those that the table may have
 
 
 def panels_figure(rows: int, columns: int, height: float = 3.0, **options: Any) -> tuple[Figure, Any]:
@@ -50,15 +51,15 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def _table(rows: Sequence[Row]) -> str:
-    columns = cells(rows)
+def _table(rows: Sequence[Row], known: Columns) -> str:
+    columns = cells(rows, known)
     kinds = [' class="text"' if key in TEXT_COLUMNS else "" for key in columns]
 
     def line(tag: str, texts: Sequence[str]) -> str:
         return "".join(f"<{tag}{kind}>{html.escape(text)}</{tag}>" for kind, text in zip(kinds, texts, strict=True))
 
     lines = [
-        line("th", [COLUMNS[key][0] for key in columns]),
+        line("th", [known[key][0] for key in columns]),
         *(line("td", row) for row in zip(*columns.values(), strict=True)),
     ]
     table = "<div><table>\n" + "".join(f"<tr>{text}</tr>\n" for text in lines) + "</table></div>"
@@ -74,7 +75,7 @@ def section_html(panel: Panel, image: bytes | None) -> str:
     if image:
         parts.append(f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(image).decode()}">')
     if panel.shown:
-        parts.append(_table(panel.data))
+        parts.append(_table(panel.data, panel.columns))
     if panel.data:
         parts.append(f"<p><small>The data is in {panel.name}.csv.</small></p>")
     return "\n".join([f'<h2 id="{panel.name}">{title}</h2>', *parts])

@@ -2,23 +2,30 @@
 
 import sys
 from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from romflow.analysis.histories import History, history_errors, split_at
 from romflow.pipeline.summaries import RunSummary
 
 Row = dict[str, Any]
+Columns = Mapping[str, tuple[str, str]]
 #: Each column's name in a CSV file, its heading, and its format. Others have no heading, and are not shown.
 COLUMNS = {
     "name": ("run", "{}"),
     "method": ("method", "{}"),
     "modes": ("basis size", "{}"),
     "dt": ("time step", "{:g}"),
+    "kind": ("judged as", "{}"),
     "relative_error": ("relative error", "{:.3%}"),
     "fluctuation_error": ("fluctuation error", "{:.2%}"),
+    "replay_error": ("in the replay", "{:.2%}"),
+    "waveform_error": ("waveform error", "{:.2%}"),
+    "worst_error": ("worst output", "{:.2%}"),
+    "expected_error": ("expected error", "{:.2%}"),
     "finest_error": ("against finest", "{:.2%}"),
     "cl": ("cl", "{:.5f}"),
     "cd": ("cd", "{:.5f}"),
@@ -35,7 +42,28 @@ COLUMNS = {
     "limit": ("extrapolated end", "{:.6g}"),
     "status": ("status", "{}"),
 }
-TEXT_COLUMNS = ("name", "method", "status")
+TEXT_COLUMNS = ("name", "method", "kind", "status")
+#: A run is a replay within the snapshots' time and at their parameters, and else a prediction.
+REPLAY, PREDICTION = "replay", "prediction"
+
+
+class NamedRun(NamedTuple):
+    name: str
+    summary: RunSummary
+    history: History
+
+
+def with_prediction_errors(
+    summary: RunSummary, history: History, truth: History, trained_until: float, spacing: float
+) -> RunSummary:
+    """With the errors before and after the snapshots' end, if both runs pass that by the snapshots' `spacing`."""
+    summary = summary.copy()
+    summary.pop("replay_errors", None)
+    summary.pop("prediction_errors", None)
+    if min(history["time"][-1], truth["time"][-1]) > trained_until + spacing * (1.0 - 1e-9):
+        before, after = split_at(truth, trained_until)
+        summary["replay_errors"], summary["prediction_errors"] = (history_errors(history, h) for h in (before, after))
+    return summary
 
 
 def output_label(output: str) -> str:
@@ -43,34 +71,42 @@ def output_label(output: str) -> str:
 
 
 def run_row(summary: RunSummary, full: RunSummary | None, output: str, replay: bool) -> Row:
-    """A `replay` of a stored run shows its errors, and a prediction its outputs.
+    """A run at the snapshots' parameters, a `replay`, shows its errors, and any other its outputs.
 
-    A failed run's errors and speed-ups cover the steps that it took.
+    Where it goes on beyond the snapshots, the errors are those of that part. A failed run's errors and speed-ups cover
+    the steps that it took.
     """
     steady, outputs = summary["scheme"] == "steady", summary.get("outputs", {})
     row: Row = {"method": summary.get("method", "full model"), "modes": summary.get("modes"), "dt": summary.get("dt")}
+    table = summary.get("prediction_errors") or summary.get("errors", {})
     if replay:
-        errors = summary.get("errors", {}).get(output, {})
+        errors = table.get(output, {})
         row |= {"relative_error": errors.get("relative"), "fluctuation_error": errors.get("fluctuation")}
     elif steady:
         row |= {name: outputs.get(name, {}).get("value") for name in ("cl", "cd")}
     else:
         row |= outputs.get(output, {})
     row |= {"indicator": summary.get("indicator"), "seconds": summary["solve_seconds"]}
-    if full and full["time"]:
+    if full and full["time"] and summary["solve_seconds"]:
         covered = summary["time"] / full["time"] if not steady else 1.0
         row["wall_speed_up"] = covered * full["solve_seconds"] / summary["solve_seconds"]
         row["core_speed_up"] = covered * full["core_seconds"] / summary["core_seconds"]
     failed = summary["status"] == "failed" and not steady
-    return row | {"status": f"failed after t = {summary['time']:g}" if failed else summary["status"]}
+    row["status"] = f"failed after t = {summary['time']:g}" if failed else summary["status"]
+    if "prediction_errors" in summary:
+        row |= {"kind": PREDICTION, "replay_error": summary["replay_errors"].get(output, {}).get("fluctuation")}
+    elif "kind" in summary:
+        row["kind"] = REPLAY if replay and table else summary["kind"]
+    if replay and table:
+        row["worst_error"] = max(filter(None, (each["fluctuation"] for each in table.values())), default=None)
+    return row | ({"expected_error": summary["expected_error"]} if "expected_error" in summary else {})
 
 
-def cells(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[str]]:
+def cells(rows: Sequence[Mapping[str, Any]], known: Columns = COLUMNS) -> dict[str, list[str]]:
     """The text of each column that has a heading and any value."""
-    present = {key: [row.get(key) for row in rows] for key in COLUMNS}
+    present = {key: [row.get(key) for row in rows] for key in known}
     texts = {
-        key: ["" if v is None or v != v else COLUMNS[key][1].format(v) for v in values]
-        for key, values in present.items()
+        key: ["" if v is None or v != v else known[key][1].format(v) for v in values] for key, values in present.items()
     }
     return {key: column for key, column in texts.items() if any(column)}
 
@@ -83,7 +119,7 @@ def print_rows(
         table.add_column(heading.replace(" ", "\n"), justify="left" if number in text_columns else "right")
     for row in rows:
         table.add_row(*row)
-    Console(file=sys.stdout, width=140, color_system=None, markup=False, highlight=False, emoji=False).print(table)
+    Console(file=sys.stdout, width=170, color_system=None, markup=False, highlight=False, emoji=False).print(table)
 
 
 def print_table(title: str, rows: Sequence[Row]) -> None:

@@ -134,8 +134,11 @@ class ReducedModel:
     Attributes:
         residual_norm: of the last stage, over its weight: the part of f that the model does not follow.
         imbalance: the largest that a conservative model has left in a stage, or per unit time in an explicit one.
+        unknowns: how many entries of the state it reads.
         observer: is given every iteration.
     """
+
+    WORK = ("gauss_newton_iterations", "jacobians", "stagnations")
 
     def __init__(
         self, system: System, trial: TrialMap, product: InnerProduct, weighting: Weighting, settings: GaussNewton
@@ -143,7 +146,7 @@ class ReducedModel:
         self._residual = ReducedResidual(system, trial, product, weighting, settings.precision, settings.conservative)
         # A kept Jacobian would also keep a test basis that defines the solution.
         self._settings = settings._replace(jacobian_steps=0) if weighting.galerkin and not trial.affine else settings
-        self._size = trial.size
+        self._size, self.unknowns = trial.size, len(system.nodes) * system.variables
         self._square = weighting.galerkin or (
             weighting.columns is not None and weighting.columns.shape[1] <= trial.size
         )
@@ -154,9 +157,15 @@ class ReducedModel:
         self.observer: Callable[[Iteration], None] | None = None
         self.warm_up = self._residual.warm_up
 
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        return self._iterations, self._jacobian_count, self._stagnations
+
     def work(self) -> dict[str, int]:
-        counts = self._iterations, self._jacobian_count, self._stagnations
-        return dict(zip(("gauss_newton_iterations", "jacobians", "stagnations"), counts, strict=True))
+        return dict(zip(self.WORK, self.counts, strict=True))
+
+    def forget_jacobian(self) -> None:
+        self._prepared_for = None
 
     def velocity(self, point: Point) -> Floats:
         velocity, _, self.residual_norm, imbalance = self._residual.velocity(point)

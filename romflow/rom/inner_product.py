@@ -8,6 +8,7 @@ With one inner product in all three, LSPG equals Galerkin for explicit schemes a
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -49,6 +50,10 @@ class InnerProduct(NodalData):
         """W: its diagonal (1 or nodes, variables), or (nodes, variables, variables)."""
         return 1.0 / self.scales[None] if self.factors is None else self.factors / self.scales
 
+    @cached_property
+    def _single(self) -> Floats:
+        return self.blocks.astype(np.float32)
+
     @property
     def invertible(self) -> bool:
         return bool(np.all(np.linalg.slogdet(self.blocks)[0] if self.blocks.ndim == 3 else self.blocks))
@@ -66,9 +71,12 @@ class InnerProduct(NodalData):
         vectors = np.asarray(vectors)
         if vectors.dtype.kind in "biu":
             vectors = vectors.astype(float)
-        blocks = self.blocks.astype(vectors.dtype, copy=False)
+        blocks = self._single if vectors.dtype == np.float32 else self.blocks
+        if blocks.ndim == 3 and vectors.ndim == 2:
+            return np.einsum("nij,nj->ni", blocks, vectors)
         if blocks.ndim == 3:
-            return np.einsum("nij,nj...->ni...", blocks, vectors)
+            columns = vectors.reshape(*vectors.shape[:2], math.prod(vectors.shape[2:]))
+            return np.matmul(blocks, columns).reshape(vectors.shape)
         diagonal = blocks.reshape(*blocks.shape, *[1] * (vectors.ndim - 2))
         return np.multiply(vectors, diagonal, out=vectors if overwrite else None)
 
@@ -110,5 +118,7 @@ def rms_scaling(snapshots: SnapshotMatrix, groups: Sequence[int]) -> InnerProduc
 #: Makes an inner product at a rank's nodes, collectively. It is given the centred snapshots, and a number for each
 #: variable that the components of a vector share.
 InnerProductRule = Callable[["SnapshotMatrix", Sequence[int]], InnerProduct]
-#: The words of `pod.scaling`.
+#: The words of `pod.scaling` that need no physics.
 INNER_PRODUCTS: dict[str, InnerProductRule] = {"variable": rms_scaling, "none": euclidean}
+#: The word for a flow's own.
+ENERGY = "energy"

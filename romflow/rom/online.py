@@ -7,26 +7,32 @@ The indicator of an unsteady model is the rms of |r| / dt, the part of f that th
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from romflow.analysis.histories import History
 from romflow.analysis.time_step import advise
-from romflow.arrays import Floats
+from romflow.arrays import Floats, positions
 from romflow.errors import SolutionError
 from romflow.parallel import allreduce
+from romflow.rom.charts import ChartedModel, charted_state
 from romflow.rom.gauss_newton import GaussNewton, ReducedModel
+from romflow.rom.hyper.interface import Sample, chart_samples
 from romflow.rom.parameters import Values
 from romflow.rom.problem import ParametricSystem
 from romflow.rom.reduced_basis import BasisMetadata, ReducedBasis
-from romflow.rom.weighting import WeightingRule
+from romflow.rom.trial.affine import AffineMap
+from romflow.rom.trial.atlas import Atlas
+from romflow.rom.weighting import Weighting, WeightingRule
 from romflow.stepping.march import Level, failure_at, march, step_count
 from romflow.stepping.schemes import Scheme
 from romflow.stepping.stages import Stage
 
 # A steady solve's "step" is the whole distance from the origin, so its tolerance is this much tighter.
 _STEADY_TOLERANCE = 0.1
+_POINTS_AT_ONCE = 64
 
 
 class Stepping(NamedTuple):
@@ -37,6 +43,7 @@ class Stepping(NamedTuple):
     steps: int
     solver: GaussNewton
     reason: str | None = None  #: for an automatic step
+    clock: float = 1.0  #: the factor on f, by which self-tuning takes out a drift of the phase
 
     @classmethod
     def steady(cls, solver: GaussNewton) -> "Stepping":
@@ -61,12 +68,20 @@ class ReducedOrderModel:
 
     Attributes:
         basis: at least at the nodes of the problem's systems and of its outputs.
+        chart_samples: a sample for each chart of an atlas, which then stand in for the `weighting`.
     """
 
     problem: ParametricSystem
     basis: ReducedBasis
     metadata: BasisMetadata
     weighting: WeightingRule
+    chart_samples: Sequence[Sample] = ()
+
+    @classmethod
+    def on_sample(
+        cls, problem: ParametricSystem, basis: ReducedBasis, metadata: BasisMetadata, sample: Sample
+    ) -> "ReducedOrderModel":
+        return cls(problem, basis, metadata, sample.weighting, chart_samples(sample))
 
     @property
     def first_coordinates(self) -> Floats:
@@ -109,29 +124,50 @@ class ReducedRun(Protocol):
 
 
 class OnlineRun:
-    """A `ReducedRun` of a model at one point, whose snapshots are its coordinates. Making it does all set-up."""
+    """A `ReducedRun` of a model at one point, whose snapshots are its coordinates. Making it does all set-up.
+
+    Attributes:
+        output_state: gives the state at the nodes that the outputs read, from the coordinates.
+    """
 
     def __init__(self, model: ReducedOrderModel, values: Values, stepping: Stepping) -> None:
         problem, self.stepping = model.problem, stepping
-        self._problem, self.functionals = problem, problem.outputs(values)
+        self._model, self._problem, self.functionals = model, problem, problem.outputs(values)
         self.system, reference_state = problem.at(values), problem.reference_state(values)
         basis = model.basis.restrict(self.system.nodes)
         self.trial, self.product = basis.lifted(reference_state), basis.product.restrict(slice(self.system.rows))
-        self.weighting = model.weighting(self.system, self.product, problem.comm)
-        self.solver = ReducedModel(self.system, self.trial, self.product, self.weighting, stepping.solver)
+        self.solver: ReducedModel | ChartedModel
+        if isinstance(self.trial, Atlas):
+            self.solver = ChartedModel(self.trial, list(self._chart_models(self.trial)))
+        else:
+            self.solver = ReducedModel(self.system, self.trial, self.product, self.weighting, stepping.solver)
         self.solver.warm_up()
         self.work = self.solver.work
 
         firsts = model.first_coordinates
         self._typical = math.sqrt(np.vdot(firsts, firsts) / len(firsts))
-        self._at_outputs = model.basis.restrict(self.functionals.nodes).lifted(reference_state)
+        at_outputs = model.basis.restrict(self.functionals.nodes).lifted(reference_state)
+        self.output_state = charted_state(at_outputs) if isinstance(at_outputs, Atlas) else at_outputs.state
         self.start = model.initial_guess(values)
         self.names = self.functionals.names
         self.outputs = self.measure(self.start)
 
-    def output_state(self, coordinates: Floats) -> Floats:
-        """The state at the nodes that the outputs read."""
-        return self._at_outputs.state(coordinates)
+    @cached_property
+    def weighting(self) -> Weighting:
+        return self._model.weighting(self.system, self.product, self._problem.comm)
+
+    def _chart_models(self, atlas: Atlas) -> Iterator[ReducedModel]:
+        solver, samples = self.stepping.solver, self._model.chart_samples
+        for number, chart in enumerate(atlas.charts):
+            if not samples:
+                yield ReducedModel(self.system, chart.trial_map(atlas.span), self.product, self.weighting, solver)
+                continue
+            rows = np.flatnonzero(np.isin(self.system.nodes[: self.system.rows], samples[number].nodes))
+            system, product = self.system.restrict(rows), self.product.restrict(rows)
+            trial = chart.trial_map(atlas.span.restrict(positions(self.system.nodes, system.nodes)))
+            yield ReducedModel(
+                system, trial, product, samples[number].weighting(system, product, self._problem.comm), solver
+            )
 
     def measure(self, coordinates: Floats) -> Floats:
         if not self.names:
@@ -152,8 +188,9 @@ class OnlineRun:
 
     def levels(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
         """Take the remaining steps, and keep the `indicator` in `numbers`."""
-        (scheme, dt, steps, *_), last = self.stepping, start.past[0]
-        for level in march(self.solver, scheme, dt, start, steps) if scheme else self._solve_steady(start):
+        (scheme, dt, steps, _, _, clock), last = self.stepping, start.past[0]
+        for level in march(self.solver, scheme, clock * dt, start, steps) if scheme else self._solve_steady(start):
+            level = Level(level.step, level.step * dt, *level[2:])
             outputs = self.measure(level.past[0])
             # A sample need not hold the nodes of the outputs, so a blow-up may show there first.
             if defect := self._problem.output_defect(outputs):
@@ -167,6 +204,17 @@ class OnlineRun:
                 numbers["imbalance"] = max(numbers.get("imbalance", 0.0), self.solver.imbalance)
             self.outputs, last = outputs, level.past[0]
             yield level
+
+
+def outputs_along(problem: ParametricSystem, basis: ReducedBasis, values: Values, path: Floats) -> dict[str, Floats]:
+    """Each output at (points, size) coordinates, on one rank alone."""
+    outputs = problem.outputs(values)
+    trial = basis.restrict(outputs.nodes).lifted(problem.reference_state(values))
+    states: Iterator[Floats] = map(trial.state, path)
+    if isinstance(flat := trial.span if isinstance(trial, Atlas) else trial, AffineMap):
+        pieces = (flat.times(piece.T) for piece in np.array_split(path, -(-len(path) // _POINTS_AT_ONCE)))
+        states = (flat.origin + change for piece in pieces for change in np.moveaxis(piece, 2, 0).copy())
+    return dict(zip(outputs.names, np.transpose(list(map(outputs.measure, states))), strict=True))
 
 
 class Outcome(NamedTuple):

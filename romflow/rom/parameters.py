@@ -120,6 +120,10 @@ class ParameterSamples(NamedTuple):
         distances = np.linalg.norm(self.unit() - self.unit([values]), axis=1)
         return int(distances.argmin() if among is None else among[distances[among].argmin()])
 
+    def distance(self, values: Mapping[str, float]) -> float:
+        """From a point to the nearest of these, in their `unit` coordinates."""
+        return float(np.linalg.norm(self.unit() - self.unit([values]), axis=1).min()) if self.parameters else 0.0
+
     def covers(self, values: Mapping[str, float]) -> bool:
         """Whether the point lies in the convex hull of these, or in their box if they fill that."""
         if self.fill_box:

@@ -12,6 +12,8 @@ from romflow.analysis.projection import Projection
 from romflow.arrays import Floats, Ints, positions
 from romflow.rom.inner_product import InnerProduct
 from romflow.rom.parameters import ParameterSamples
+from romflow.rom.trial.affine import AffineMap
+from romflow.rom.trial.atlas import Atlas
 from romflow.rom.trial.interface import TrialMap
 from romflow.solvers.least_squares import LeastSquares
 
@@ -50,6 +52,11 @@ class ReducedBasis:
     def leading(self, size: int) -> ReducedBasis:
         return replace(self, trial=self.trial.leading(size))
 
+    def with_charts(self, atlas: Atlas) -> ReducedBasis:
+        """This affine basis as the span of an atlas's charts."""
+        assert isinstance(self.trial, AffineMap)
+        return replace(self, trial=atlas.over(self.trial))
+
     def project(self, state: Floats, guess: Floats) -> Floats:
         """argmin |g(y) - `state`| over these nodes alone, by the Gauss-Newton method from a `guess`."""
         for _ in range(1 if self.trial.affine else _PROJECTION_ITERATIONS):
@@ -86,6 +93,11 @@ class BasisMetadata(NamedTuple):
     @property
     def steady(self) -> bool:
         return bool(self.projection.counts.max() == 1)
+
+    @property
+    def end(self) -> float:
+        """The time that the snapshots of all runs reach."""
+        return float(min(times[-1] for times, _ in self.projection.runs()))
 
     @property
     def spacing(self) -> float:

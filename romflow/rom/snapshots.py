@@ -40,6 +40,16 @@ class SnapshotArray:
         return (states[start : start + most].copy() for start in range(0, len(states), most))
 
 
+class SnapshotsUntil:
+    """The `SnapshotSource` of another's snapshots up to the time `end`."""
+
+    def __init__(self, source: SnapshotSource, end: float) -> None:
+        self._source, self.shape, self.times = source, source.shape, source.times[source.times <= end * (1.0 + 1e-12)]
+
+    def read(self, nodes: slice = slice(None), chosen: slice = slice(None), most: int = 1) -> Iterator[Floats]:
+        return self._source.read(nodes, slice(*chosen.indices(len(self.times))), most)
+
+
 class SnapshotMatrix:
     """The matrix with the columns W (snapshot - its run's centre), on a rank's range of nodes.
 
@@ -82,6 +92,20 @@ class SnapshotMatrix:
         sums = [squares.sum(axis=0) / self.shape[1], (self.centres[0] ** 2).sum(axis=0)]
         return allreduce(self.comm, np.array(sums)) / self.node_count
 
+    def nodal_moments(self) -> tuple[Floats, Floats]:
+        """At each node: the (variables,) mean of the snapshots, and their (variables, variables) covariance.
+
+        The latter is that of their departures from their runs' centres.
+        """
+        count, sums = self.shape[1], np.zeros((self.variables, len(self.nodes)))
+        products = np.zeros((self.variables, *sums.shape))
+        for batch in self.batches():
+            for snapshot in np.ascontiguousarray(batch.swapaxes(1, 2)):
+                sums += snapshot
+                products += snapshot[:, None] * snapshot
+        centre = np.average(self.centres, 0, [len(run.times) - self.skipped for run in self.runs])
+        return centre + sums.T / count, np.moveaxis(products / count - sums[:, None] * sums / count**2, 2, 0)
+
     def blocks(self, columns: int = 0) -> Iterator[slice]:
         """Ranges of rows that cover this rank's, each small even with so many more `columns`."""
         height = max(_BLOCK_BYTES // (8 * (self.shape[1] + columns)), 1)
@@ -94,6 +118,11 @@ class SnapshotMatrix:
         if product.factors is None:
             # NumPy is slow over a short last axis, which a factor for each unknown lets it merge with the nodes.
             product = product.weighted(np.ones((stop - start, self.variables)))
+        if product.blocks.ndim == 3:
+            # One small product for each node is quick only over many snapshots.
+            by_node = np.moveaxis(np.concatenate(list(self.batches(start, stop))), 0, 2)
+            weighed = product.weigh(np.ascontiguousarray(by_node)).reshape(-1, self.shape[1])
+            return weighed[first - start * self.variables :][: last - first]
         block, filled = np.empty((self.shape[1], last - first)), 0
         for batch in self.batches(start, stop):
             weighed = np.moveaxis(product.weigh(np.moveaxis(batch, 0, 2), overwrite=True), 2, 0).reshape(len(batch), -1)

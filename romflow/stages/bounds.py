@@ -63,6 +63,8 @@ class BoundsStage(Stage[BoundsInputs, BoundsSummary]):
         # The bounds need the whole basis, also for a hyper-reduced method.
         basis = sources.stored_basis(workspace)
         self._source = source = basis if self._method in PROJECTIONS else sources.source_of(workspace, self._method)
+        if source.tuning:
+            raise InputError(f"{workspace.source}: the bounds are not for a tuned model: choose another method")
         modes = sources.basis_size(workspace, source.metadata)
         self._stepping = stepping_of(case, self._method, source.metadata, modes)._replace(solver=SOLVER)
         inputs = BoundsInputs(

@@ -7,6 +7,8 @@ from romflow.errors import SolutionError
 from romflow.parallel import on_root
 from romflow.pipeline.slurm import SlurmJob, Submission, submit
 from romflow.pipeline.summaries import RunSummary
+from romflow.results.tables import NamedRun
+from romflow.stages.baselines import coarse_full_runs, fitted_baselines
 from romflow.stages.fom import fom_completed, run_fom
 from romflow.stages.model_file import ModelSummary
 from romflow.stages.pod import BasisSummary, PodStage
@@ -15,6 +17,7 @@ from romflow.stages.rom import RomStage
 from romflow.stages.sensitivities import with_gradients
 from romflow.stages.train import run_train, train_finished
 from romflow.stages.workspace import Workspace
+from romflow.store.histories import read_history
 
 log = logging.getLogger("romflow")
 
@@ -29,8 +32,8 @@ def basis_finished(workspace: Workspace) -> bool:
 
 
 def make_model(workspace: Workspace, jobs: int = 1) -> ModelSummary:
-    """A parametric case's full runs and its basis are part of its training."""
-    if workspace.case.parametric:
+    """A parametric case's full runs are part of its training. So is its basis, and that of a case with an accuracy."""
+    if workspace.case.parametric or workspace.case.tunes:
         make_basis(workspace, jobs)
     return run_train(workspace, strict=True)
 
@@ -82,6 +85,14 @@ def run_all(workspace: Workspace, jobs: int = 1) -> dict[str, RunSummary]:
         # Matplotlib is slow to load, and the other commands do without it.
         from romflow.results.comparison import compare
 
+        coarse = coarse_full_runs(workspace, reduced.values()) if case.wants_baselines else []
+
+        def write() -> None:
+            runs = [NamedRun(name, each, read_history(workspace.out / "rom" / name)) for name, each in reduced.items()]
+            compare(
+                case, workspace.out, full, runs, coarse + fitted_baselines(workspace) if case.wants_baselines else []
+            )
+
         with workspace.output.writing(workspace.out / "comparison.csv"):
-            on_root(workspace.comm, lambda: compare(case, workspace.out, full, reduced))
+            on_root(workspace.comm, write)
     return {"fom": full} | reduced

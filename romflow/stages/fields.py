@@ -88,10 +88,12 @@ class StoredFields:
         fields = map(self._fields_of(record), self.full_states(folder, chosen))
         return zip(stored_states(folder).times[chosen], fields, strict=True)
 
-    def _from_basis(self, count: int, size: int, part: Callable[[ReducedBasis, slice], Floats]) -> Iterator[Floats]:
+    def _from_basis(
+        self, count: int, size: int, part: Callable[[ReducedBasis, slice], Floats], path: Path
+    ) -> Iterator[Floats]:
         """So many states, of which `part` gives a range at the nodes of a piece of the basis's leading `size` modes."""
         for start in range(0, count, _BATCH):
-            pieces = basis_pieces(self._workspace.basis_path, len(self.mesh.points), size)
+            pieces = basis_pieces(path, len(self.mesh.points), size)
             yield from np.concatenate([part(piece, slice(start, start + _BATCH)) for piece in pieces], axis=1)
 
     def modes(self, numbers: list[int] | None = None) -> Frames:
@@ -102,7 +104,9 @@ class StoredFields:
         def part(piece: ReducedBasis, batch: slice) -> Floats:
             return np.moveaxis(piece.trial.tangent(np.zeros(size))[:, :, columns[batch]], 2, 0)
 
-        for column, mode in zip(columns.tolist(), self._from_basis(len(columns), size, part), strict=True):
+        for column, mode in zip(
+            columns.tolist(), self._from_basis(len(columns), size, part, self._workspace.basis_path), strict=True
+        ):
             yield column + 1, named_variables(self._problem, mode)
 
     def reduced_states(self, folder: Path, record: Record[ReducedRunInputs], chosen: slice) -> Iterator[Floats]:
@@ -118,7 +122,8 @@ class StoredFields:
         def part(piece: ReducedBasis, batch: slice) -> Floats:
             return np.array(list(map(piece.lifted(reference_state).state, coordinates[batch])))
 
-        return self._from_basis(len(coordinates), inputs.rom.modes, part)
+        path = workspace.span_path if inputs.rom.tuned else workspace.basis_path
+        return self._from_basis(len(coordinates), coordinates.shape[1], part, path)
 
     def reduced_model(self, folder: Path, record: Record[ReducedRunInputs], chosen: slice) -> Frames:
         states, fields = self.reduced_states(folder, record, chosen), self._fields_of(record)

@@ -26,6 +26,8 @@ from romflow.rom.online import ReducedOrderModel, Stepping
 from romflow.rom.parameters import Values
 from romflow.rom.problem import ParametricSystem
 from romflow.rom.reduced_basis import BasisMetadata, ReducedBasis
+from romflow.rom.tuning.result import Tuning, clock_at
+from romflow.rom.tuning.trials import solver_for
 from romflow.rom.weighting import WeightingRule, users_weighting
 from romflow.stages.workspace import Workspace
 from romflow.store.bases import load_basis
@@ -77,9 +79,35 @@ class FlowFamily(ParametricSystem):
         return None if valid else "negative pressure at a probe, or no finite force"
 
 
-def stepping_of(case: Case, method: str, metadata: BasisMetadata, modes: int) -> Stepping:
-    """What `[rom]` and `[time]` ask of a method with so many `modes`."""
+def scheme_name(case: Case, tuning: Tuning | None) -> str:
+    return case.rom.scheme or (tuning["scheme"] if tuning else case.time.scheme)
+
+
+def is_as_tuned(case: Case, tuning: Tuning) -> bool:
+    """Whether the case leaves the model as it was validated."""
+    rom = case.rom
+    return (
+        rom.scheme in (None, tuning["scheme"])
+        and rom.dt in (None, "auto", tuning["dt"])
+        and rom.modes in (None, tuning["modes"])
+    )
+
+
+def _tuned_stepping(case: Case, metadata: BasisMetadata, tuning: Tuning) -> Stepping:
+    """What the case sets replaces what was tuned. The clock then no longer holds."""
+    rom, samples, solver = case.rom, metadata.samples, solver_for(tuning["accuracy"])
+    solver = solver._replace(tolerance=rom.tolerance) if "tolerance" in rom.model_fields_set else solver
+    solver = solver if rom.jacobian_steps is None else solver._replace(jacobian_steps=rom.jacobian_steps)
+    scheme, dt = case.scheme(scheme_name(case, tuning)), rom.dt if isinstance(rom.dt, float) else tuning["dt"]
+    clock = clock_at(tuning, samples, case.parameter_values(samples.names)) if is_as_tuned(case, tuning) else 1.0
+    return Stepping.fixed(scheme, dt, rom.end or case.time.end or 0.0, solver)._replace(clock=clock)
+
+
+def stepping_of(case: Case, method: str, metadata: BasisMetadata, modes: int, tuning: Tuning | None = None) -> Stepping:
+    """What `[rom]` and `[time]` ask of a method with so many `modes`, which may have a `tuning`."""
     rom, time = case.rom, case.time
+    if tuning:
+        return _tuned_stepping(case, metadata, tuning)
     solver = GaussNewton.for_method(method, rom.tolerance, rom.jacobian_steps, rom.conservative)
     if time.steady:
         return Stepping.steady(solver)
@@ -135,13 +163,16 @@ def on_sample_mesh(
 
     sample_mesh, (output_mesh, probes) = meshes
     family = FlowFamily(case, share(sample_mesh), OutputMesh(share(output_mesh), probes), comm)
-    return ReducedOrderModel(family, basis_at(family.nodes), metadata, sample.weighting)
+    return ReducedOrderModel.on_sample(family, basis_at(family.nodes), metadata, sample)
 
 
 def from_model_file(
     path: Path, case: Case, method: str, metadata: BasisMetadata, modes: int | None, comm: Comm
 ) -> ReducedOrderModel:
     with collective_errors(comm), open_model(path) as file:
-        meshes, basis_at = (file.sample_mesh(method), file.output_mesh()), functools.partial(file.basis, modes=modes)
+        meshes, basis_at = (
+            (file.sample_mesh(method), file.output_mesh()),
+            functools.partial(file.basis, modes=modes, method=method),
+        )
         model = on_sample_mesh(case, file.sample(method), meshes, basis_at, metadata, comm)
     return model

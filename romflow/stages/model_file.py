@@ -9,8 +9,11 @@ from typing import NamedTuple, NotRequired, TypedDict
 from romflow.case.schema import Case, Tables
 from romflow.errors import InputError
 from romflow.pipeline.records import Json, fingerprint, unreadable, versions
+from romflow.rom.gauss_newton import DEFAULT_TOLERANCE
+from romflow.rom.hyper import DEFAULT_METHOD
 from romflow.rom.offline.training import MethodResult, check_warning
 from romflow.rom.steady.model import DWR
+from romflow.rom.tuning.result import Tuning
 from romflow.stages.migration import upgraded_description
 from romflow.stages.records import ModelInputs
 from romflow.stages.shapes import shape_digest
@@ -37,6 +40,7 @@ class ModelSummary(TypedDict):
     mesh_file: str
     mesh_stamp: list[list[int]]
     validation: NotRequired[dict[str, OutputValidation]]
+    tuning: NotRequired[Tuning]
 
 
 class ModelDescription(NamedTuple):
@@ -49,7 +53,13 @@ class ModelDescription(NamedTuple):
     def as_json(self) -> Json:
         return self._asdict() | {"inputs": self.inputs.as_json(), "versions": versions()}
 
+    def tuning(self, method: str) -> Tuning | None:
+        return self.summary.get("tuning") if method == DEFAULT_METHOD else None
+
     def warning(self, method: str) -> str | None:
+        """A tuned model has none, since each of its runs states its own error."""
+        if self.tuning(method):
+            return None
         result = self.summary["methods"].get(method)
         return (result and check_warning(method, result, self.summary["tolerance"])) or None
 
@@ -67,6 +77,9 @@ class ModelDescription(NamedTuple):
         tables = {name: table for name, table in self.case.items() if name not in ("sweep", "slurm")}
         rom = {key: value for key, value in tables["rom"].items() if key not in ("weighting", "conservative")}
         checked = [DWR] * bool(self.inputs.sensitivities) + self.inputs.hyper.checked
+        if self.inputs.tuning:
+            checked = [DEFAULT_METHOD, *checked]
+            rom = {key: value for key, value in rom.items() if (key, value) != ("tolerance", DEFAULT_TOLERANCE)}
         return tables | {"rom": rom | {"methods": [name for name in rom["methods"] if name in checked] or checked}}
 
 
@@ -83,7 +96,9 @@ def load_description(path: Path) -> ModelDescription:
         raise unreadable(path) from None
 
 
-def _sample_key(inputs: ModelInputs, result: MethodResult) -> str:
+def _sample_key(inputs: ModelInputs, method: str, result: MethodResult) -> str:
+    if inputs.tuning and method == DEFAULT_METHOD:
+        return fingerprint({"basis": inputs.basis, "tuning": inputs.tuning.as_json(), "sample": dict(result)})
     snapshots = [inputs.basis, inputs.hyper.training, inputs.hyper.dt, inputs.steps]
     return fingerprint({"snapshots": snapshots, "sample": [result["digest"], result.get("residual_modes")]})
 
@@ -95,8 +110,8 @@ def sample_fingerprints(inputs: ModelInputs, summary: ModelSummary, earlier: Ite
         with contextlib.suppress(InputError):
             old = load_description(path)
             for method, result in old.summary["methods"].items():
-                known[method, _sample_key(old.inputs, result)] = old.fingerprints[method]
-    keys = {method: _sample_key(inputs, result) for method, result in summary["methods"].items()}
+                known[method, _sample_key(old.inputs, method, result)] = old.fingerprints[method]
+    keys = {method: _sample_key(inputs, method, result) for method, result in summary["methods"].items()}
     keys |= {DWR: summary["methods"][DWR]["digest"]} if inputs.sensitivities else {}
     return {method: known.get((method, key), key) for method, key in keys.items()}
 

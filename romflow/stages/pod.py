@@ -1,22 +1,30 @@
 """The stage that makes the reduced basis from the full model's snapshots, pooled over the training points."""
 
+import functools
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 
+from romflow.arrays import Floats
 from romflow.case.reduction import PodSettings
 from romflow.flow.reduction import lifting_mask
+from romflow.mesh.dual import dual_metrics
+from romflow.mesh.graph import connectivity_of
+from romflow.mesh.mesh import Mesh
 from romflow.parallel import collective_errors, even_share, gather, on_root, scatter
 from romflow.pipeline.records import differences
 from romflow.pipeline.stage import Stage, Stale
-from romflow.rom.inner_product import INNER_PRODUCTS
+from romflow.rom.inner_product import ENERGY, INNER_PRODUCTS, InnerProductRule
 from romflow.rom.offline.basis import BasisSettings, BuiltBasis, Decomposition, Lifting, build_basis
 from romflow.rom.parameters import Values
+from romflow.rom.snapshots import SnapshotSource, SnapshotsUntil
 from romflow.rom.trial import TRIAL_MAPS
+from romflow.stages.energy_product import energy_rule
 from romflow.stages.fom import fom_stages
 from romflow.stages.records import BasisInputs, FullRunInputs
 from romflow.stages.workspace import Workspace, used_anyway
@@ -39,7 +47,7 @@ class BasisSummary(TypedDict):
 
 class _StoredRun(NamedTuple):
     fingerprint: str
-    snapshots: Snapshots
+    snapshots: SnapshotSource
     warnings: list[str]
 
 
@@ -52,7 +60,8 @@ def _stored_run(point: Workspace) -> _StoredRun:
     record, summary = point.earlier(folder, FullRunInputs)
     point.require(folder, FullRunInputs, ["time.scheme"] * (steady != (summary["scheme"] == "steady")))
     warnings = used_anyway(folder, differences(record.inputs, fom_stages(point)[-1].inputs))
-    snapshots = on_root(point.comm, lambda: (LastState if steady else Snapshots)(folder))
+    snapshots: SnapshotSource = on_root(point.comm, lambda: (LastState if steady else Snapshots)(folder))
+    snapshots = SnapshotsUntil(snapshots, point.case.pod.end) if point.case.pod.end else snapshots
     if len(snapshots.times) < 2 and not steady:
         raise Stale(
             f"{folder} holds no snapshot after the first: check snapshots.every and time.end, and run `romflow fom`"
@@ -93,22 +102,33 @@ class PodStage(Stage[BasisInputs, BasisSummary]):
                 log.warning("%s", warning)
         super().claim()
 
-    def _lifting(self) -> Lifting:
-        workspace, nodes = self._workspace, self._workspace.domain.facts.nodes
-        problem, shares = workspace.problem(), self.comm.allgather(even_share(self.comm, nodes))
-        with collective_errors(self.comm):
-            mask = lifting_mask(problem, workspace.domain.stored_mesh()) if self.comm.rank == 0 else None
-        mine = scatter(self.comm, lambda rank: None if mask is None else mask[shares[rank].start : shares[rank].stop])
-        states = [workspace.at(point).problem().uniform_state for point in self._samples.values]
-        return Lifting(np.asarray(mine, dtype=float), states)
+    def is_complete(self, summary: BasisSummary) -> bool:
+        return super().is_complete(summary) and (self._workspace.span_path.exists() or not self._workspace.case.tunes)
 
-    def _store(self, built: BuiltBasis) -> None:
+    def _share_of(self, nodal: Callable[[Mesh], np.ndarray]) -> Floats:
+        """This rank's rows of an array that rank 0 makes from the whole mesh."""
+        shares = self.comm.allgather(even_share(self.comm, self._workspace.domain.facts.nodes))
+        with collective_errors(self.comm):
+            whole = nodal(self._workspace.domain.stored_mesh()) if self.comm.rank == 0 else np.zeros(0)
+        return np.asarray(scatter(self.comm, lambda rank: whole[shares[rank].start : shares[rank].stop]), dtype=float)
+
+    def _lifting(self) -> Lifting:
+        states = [self._workspace.at(point).problem().uniform_state for point in self._samples.values]
+        return Lifting(self._share_of(functools.partial(lifting_mask, self._workspace.problem())), states)
+
+    def _inner_product(self) -> InnerProductRule:
+        if (name := self._workspace.case.pod.scaling) != ENERGY:
+            return INNER_PRODUCTS[name]
+        volumes = self._share_of(lambda mesh: dual_metrics(mesh, connectivity_of(mesh.cells)).dual_volumes)
+        return energy_rule(volumes, self._workspace.problem().equations.gas)
+
+    def _store(self, built: BuiltBasis, path: Path) -> None:
         parts, nodes = gather(self.comm, BasisArrays.of(built.basis)), self._workspace.domain.facts.nodes
         names = self._workspace.problem().variable_names
         with collective_errors(self.comm):
             try:
                 if self.comm.rank == 0:
-                    save_basis(self._workspace.basis_path, parts, nodes, built.metadata, names)
+                    save_basis(path, parts, nodes, built.metadata, names)
             finally:
                 # Every rank's part must be received, even if the file could not be written.
                 for _ in parts:
@@ -117,16 +137,20 @@ class PodStage(Stage[BasisInputs, BasisSummary]):
     def compute(self) -> BasisSummary:
         workspace, pod, start = self._workspace, self._workspace.case.pod, time.perf_counter()
         log.info("%s: decomposing %d snapshots", self.label, self.inputs.snapshots)
-        kinds = INNER_PRODUCTS[pod.scaling], TRIAL_MAPS[pod.trial_map]
+        kinds, charts = (self._inner_product(), TRIAL_MAPS[pod.trial_map]), (pod.dimension, pod.clusters)
         built = build_basis(
             [run.snapshots for run in self._runs],
             self._samples,
-            BasisSettings(*kinds, pod.energy, pod.modes, decomposition(pod)),
+            BasisSettings(*kinds, pod.energy, pod.modes, decomposition(pod), *charts, workspace.case.tunes),
             self.comm,
             workspace.problem().variable_groups,
             self._lifting() if self._samples.parameters else None,
         )
-        self._store(built)
+        if built.span:
+            self._store(built.span, workspace.span_path)
+        # Where only the span was missing, the basis stays as the stored runs know it.
+        if not on_root(self.comm, workspace.basis_path.exists):
+            self._store(built, workspace.basis_path)
         summary = BasisSummary(
             status="completed",
             modes=built.basis.size,

@@ -43,11 +43,14 @@ class GreedyRound(Stage[ChoiceInputs, ChoiceSummary]):
         case = workspace.case
         self._points, self._method = (
             list(points),
-            DWR if case.rom.accuracy else (case.rom.methods or (DEFAULT_METHOD,))[0],
+            DWR if case.steady_accuracy else (case.rom.methods or (DEFAULT_METHOD,))[0],
         )
         if self._method == DWR:
             alone = {"rom": case.rom.replaced({"methods": (DWR,)}), "hyper": case.hyper.replaced({"spare_methods": ()})}
             case = case.model_copy(update=alone)
+        elif case.tunes:
+            # The indicator needs no tuned model.
+            case = case.model_copy(update={"rom": case.rom.replaced({"accuracy": None})})
         self._workspace = workspace = dataclasses.replace(
             workspace, case=case, out=workspace.out / "greedy" / str(number)
         )
@@ -59,7 +62,7 @@ class GreedyRound(Stage[ChoiceInputs, ChoiceSummary]):
             model=self._source.model or self._source.basis,
             method=self._method,
             candidates=candidate_points(case.design.box, self._points, case.time.steady),
-            accuracy=case.rom.accuracy,
+            accuracy=case.steady_accuracy,
         )
 
     def _estimated_errors(self) -> list[float]:
@@ -114,11 +117,11 @@ def _largest(choice: ChoiceSummary) -> float:
 
 def _rounds(case: Case) -> range:
     """For an accuracy, one more round judges the last point."""
-    return range(1, case.greedy_limit + 1 + bool(case.rom.accuracy))
+    return range(1, case.greedy_limit + 1 + bool(case.steady_accuracy))
 
 
 def _adds_a_point(case: Case, number: int, choice: ChoiceSummary) -> bool:
-    return number <= case.greedy_limit and _largest(choice) > (case.rom.accuracy or -math.inf)
+    return number <= case.greedy_limit and _largest(choice) > (case.steady_accuracy or -math.inf)
 
 
 def _sensitivities(workspace: Workspace, point: Values) -> list[SensitivityStage]:
@@ -185,7 +188,7 @@ def training_points(workspace: Workspace, jobs: int = 1) -> list[Values]:
     for number in _rounds(case := workspace.case):
         choice = GreedyRound(workspace, number, points).run()
         if not _adds_a_point(case, number, choice):
-            _tell_accuracy(case.rom.accuracy or 0.0, _largest(choice), len(points))
+            _tell_accuracy(case.steady_accuracy or 0.0, _largest(choice), len(points))
             break
         points.append(choice["point"])
         _run_at(workspace, points[-1])

@@ -148,6 +148,19 @@ class HyperInputs(Inputs):
     checked: list[str]
 
 
+class TuningInputs(Inputs):
+    """The accuracy, and the settings that are not left to the tuning."""
+
+    accuracy: float
+    trial_map: str | None
+    dimension: int | None
+    largest_dimension: int | None
+    clusters: int | None
+    dt: float | None
+    scheme: str | None = None
+    table: Settings | None = None
+
+
 class ModelInputs(Lineage):
     kind = "model"
     basis: str
@@ -155,6 +168,7 @@ class ModelInputs(Lineage):
     steps: list[int]  #: of each training run
     hyper: HyperInputs
     sensitivities: list[str] = Field(default_factory=list)  #: of each full run, if the DWR model is trained
+    tuning: TuningInputs | None = None
 
 
 def probes_of(case: Case) -> list[list[Any]]:
@@ -166,6 +180,7 @@ class RomInputs(TimeInputs):
     jacobian_steps: int
     conservative: bool
     accuracy: float | None = None
+    tuned: bool = False  #: whether its coordinates are those of the basis's span
 
 
 class ProjectionInputs(StageInputs):

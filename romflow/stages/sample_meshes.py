@@ -5,19 +5,26 @@ import functools
 from collections.abc import Callable
 from pathlib import Path
 
+from mpi4py import MPI
+from scipy.sparse import csr_matrix
+
+from romflow.arrays import Ints
 from romflow.flow.outputs import output_submesh
 from romflow.flow.reduction import inflow_nodes
+from romflow.mesh.graph import reach
 from romflow.mesh.submesh import Submesh
-from romflow.parallel import collective_errors, on_root
+from romflow.parallel import collective_errors, gather, on_root, scatter
 from romflow.pipeline.records import Json
+from romflow.rom.hyper import DEFAULT_METHOD
 from romflow.rom.hyper.interface import Sample
 from romflow.rom.offline.training import Training
 from romflow.rom.online import ReducedOrderModel
 from romflow.rom.reduced_basis import BasisMetadata
-from romflow.stages.flow_models import on_sample_mesh
+from romflow.rom.trial.atlas import Atlas
+from romflow.stages.flow_models import FlowFamily, on_sample_mesh
 from romflow.stages.shapes import endangered_cells
 from romflow.stages.workspace import Workspace
-from romflow.store.bases import load_basis
+from romflow.store.bases import load_basis, load_metadata
 from romflow.store.models import ModelMeshes, OutputMesh, open_model, save_model
 from romflow.store.steady import SteadyParts
 
@@ -46,6 +53,16 @@ class SampleMeshes:
 
         self._output_mesh, self.seeds = on_root(self._comm, prepare)
 
+    def reach(self, nodes: Ints) -> csr_matrix:
+        """(nodes, all nodes) marks those that each of this rank's `nodes` reads."""
+        wanted = list(gather(self._comm, nodes))
+        whole = reach(self._whole.mesh, self._whole.layers) if wanted else csr_matrix((0, 0))
+        return scatter(self._comm, lambda rank: whole[wanted[rank]])
+
+    def serial_family(self, nodes: Ints) -> FlowFamily:
+        """On rank 0, and for it alone: the flows on the sample mesh of some nodes."""
+        return FlowFamily(self._workspace.case, self._whole.extract(nodes), self._output_mesh, MPI.COMM_SELF)
+
     def _mesh(self, sample: Sample) -> Submesh:
         """On rank 0."""
         if sample.digest not in self._meshes:
@@ -64,14 +81,32 @@ class SampleMeshes:
         return (self._whole, self._output_mesh) if self._comm.rank == 0 else None
 
     def save(
-        self, path: Path, training: Training, description: Callable[[], Json], steady: SteadyParts | None = None
+        self,
+        path: Path,
+        training: Training,
+        description: Callable[[], Json],
+        steady: SteadyParts | None = None,
+        atlas: Atlas | None = None,
     ) -> None:
-        """On rank 0: write a model with the best samples. Their results first get the sizes of their meshes."""
+        """On rank 0: write a model with the best samples. Their results first get the sizes of their meshes.
+
+        With an `atlas`, the default method is the tuned one, and has that in place of the basis.
+        """
         meshes = ModelMeshes({name: self._mesh(each) for name, each in training.samples.items()}, self._output_mesh)
         for result in (*training.methods.values(), *training.attempts):
             if mesh := self._meshes.get(result["digest"]):
                 result["sample_mesh_nodes"] = len(mesh.nodes)
-        save_model(path, self._basis_at(meshes.nodes), self._metadata, training.samples, description(), meshes, steady)
+        own, plain = {}, meshes
+        if atlas:
+            span_path, samples = self._workspace.span_path, dict(meshes.samples)
+            span = load_basis(span_path, meshes._replace(samples={"": samples.pop(DEFAULT_METHOD)}).nodes)
+            own[DEFAULT_METHOD], plain = (
+                (span.with_charts(atlas), load_metadata(span_path)),
+                meshes._replace(samples=samples),
+            )
+        save_model(
+            path, self._basis_at(plain.nodes), self._metadata, training.samples, description(), meshes, steady, own
+        )
 
     def save_progress(self, path: Path, training: Training) -> None:
         def progress() -> Json:

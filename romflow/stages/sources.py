@@ -10,11 +10,12 @@ from romflow.analysis.histories import History
 from romflow.errors import InputError
 from romflow.parallel import on_root
 from romflow.pipeline.records import Record, differences, read_record
-from romflow.rom.hyper import HYPER_REDUCTIONS
+from romflow.rom.hyper import DEFAULT_METHOD, HYPER_REDUCTIONS
 from romflow.rom.online import ReducedOrderModel
 from romflow.rom.parameters import Values
 from romflow.rom.reduced_basis import BasisMetadata
 from romflow.rom.steady.model import DWR
+from romflow.rom.tuning.result import Tuning
 from romflow.rom.weighting import PROJECTIONS, WeightingRule, unweighted_galerkin
 from romflow.stages.flow_models import from_model_file, on_whole_mesh
 from romflow.stages.model_file import load_description
@@ -46,6 +47,7 @@ class Source(NamedTuple):
     model: str | None  #: that of the method's sample
     metadata: BasisMetadata
     warnings: list[str]
+    tuning: Tuning | None = None
 
     def warn(self) -> None:
         for warning in self.warnings:
@@ -89,25 +91,37 @@ def _stored_model(workspace: Workspace, method: str) -> Source:
     def metadata() -> BasisMetadata:
         with open_model(path) as file:
             file.require(method)
-            return file.metadata()
+            return file.metadata(method)
 
     mesh = inputs.physics.mesh if on_root(workspace.comm, same_file) else domain.facts.hash
     shapes = on_root(workspace.comm, lambda: description.shape_digests(case, workspace.portable))
     changed = differences(inputs.physics, Physics.of(workspace.provenance.case, mesh, shapes, inputs.parameters))
     changed += ["probes"] * (inputs.probes != probes_of(case)) + ["basis"] * on_root(workspace.comm, other_basis)
+    if method == DEFAULT_METHOD and case.tunes and case.rom.accuracy != (inputs.tuning and inputs.tuning.accuracy):
+        changed.append("rom.accuracy")
     workspace.require(path if workspace.portable else path.parent, ModelInputs, changed)
     stored = on_root(workspace.comm, metadata)
     warnings += filter(None, [description.warning(method)])
-    return Source(inputs, inputs.basis, description.fingerprints[method], stored, warnings)
+    return Source(inputs, inputs.basis, description.fingerprints[method], stored, warnings, description.tuning(method))
 
 
 def source_of(workspace: Workspace, method: str) -> Source:
     return stored_basis(workspace) if method in PROJECTIONS else _stored_model(workspace, method)
 
 
-def basis_size(workspace: Workspace, metadata: BasisMetadata) -> int:
+def tuned_modes(source: Path, modes: int | None, tuning: Tuning) -> int:
+    if (modes or 0) > tuning["modes"]:
+        raise InputError(
+            f"{source}: rom.modes is {modes}, but the model is tuned for {tuning['modes']}: train again with that key"
+        )
+    return modes or tuning["modes"]
+
+
+def basis_size(workspace: Workspace, metadata: BasisMetadata, tuning: Tuning | None = None) -> int:
     """The number of modes that the case's reduced models use."""
     case, source = workspace.case, workspace.source
+    if tuning and not case.time.steady:
+        return tuned_modes(source, case.rom.modes, tuning)
     if (modes := case.rom.modes or metadata.size) > metadata.size:
         raise InputError(
             f"{source}: rom.modes is {modes}, but only {metadata.size} are stored: raise pod.modes or pod.energy"

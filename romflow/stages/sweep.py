@@ -17,8 +17,7 @@ from romflow.pipeline.stage import Stale
 from romflow.pipeline.summaries import RunSummary
 from romflow.pipeline.tasks import run_tasks, task_number
 from romflow.results.sweep import SweepRun, tabulate
-from romflow.rom.hyper import HYPER_REDUCTIONS
-from romflow.rom.parameters import short_label
+from romflow.rom.hyper import DEFAULT_METHOD, HYPER_REDUCTIONS
 from romflow.stages.chain import offline_finished, run_offline
 from romflow.stages.fom import FullRun, Variant, fom_stages, run_fom
 from romflow.stages.records import BasisInputs, FullRunInputs
@@ -83,13 +82,9 @@ class Sweep:
             )
         return modes
 
-    def _suffix(self, task: Task) -> str:
-        case = self._workspace.case
-        point = short_label(case.parameter_values(sorted(case.design.ranges)))
-        return "".join(f"-{word}" for word in (case.rom_scheme, f"dt{task.dt}", point) if word and word != "bdf2")
-
     def _variant(self, task: Task) -> Variant:
-        case, name = self._workspace.case, folder_name(f"fom{self._suffix(task)}")
+        case = self._workspace.case
+        name = folder_name(case.run_name("fom", case.rom_scheme, task.dt))
         return Variant(self._workspace.out / "sweep" / name, case.rom_scheme, float(task.dt), case.rom.end)
 
     def _stage(self, number: int) -> FullRun | RomStage | None:
@@ -97,11 +92,15 @@ class Sweep:
         task = self.tasks[number]
         if task.method == "fom":
             return fom_stages(self._workspace, self._variant(task))[-1]
+        case = self._workspace.case
+        if case.tunes and task.method == DEFAULT_METHOD and not task.modes:
+            name = case.run_name(f"{task.method}-tuned", case.rom.scheme, task.dt)
+            return RomStage(self._workspace.with_rom(dt=task.dt), task.method, name)
         modes = self._size(task.modes, task.energy)
         twins = [other for other in self.tasks[:number] if (other.method, other.dt) == (task.method, task.dt)]
         if any(self._size(other.modes, other.energy) == modes for other in twins):
             return None
-        name = f"{task.method}-{modes}{self._suffix(task)}"
+        name = case.run_name(f"{task.method}-{modes}", case.rom_scheme, task.dt)
         return RomStage(self._workspace.with_rom(modes=modes, dt=task.dt), task.method, name)
 
     def prepare(self) -> bool:

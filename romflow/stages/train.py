@@ -4,16 +4,19 @@ import logging
 import time
 from pathlib import Path
 
+import numpy as np
+
 from romflow.arrays import Floats
 from romflow.case.schema import Case
 from romflow.errors import InputError, SolutionError
-from romflow.parallel import on_root
+from romflow.parallel import even_share, on_root
 from romflow.pipeline.records import fingerprint, read_record
 from romflow.pipeline.stage import Stage, Stale
 from romflow.rom.gauss_newton import GaussNewton
 from romflow.rom.hyper import DEFAULT_METHOD, HYPER_REDUCTIONS
 from romflow.rom.offline.training import Acceptance, SampleSettings, Training, check_warning, train_samples, trainable
 from romflow.rom.steady.model import DWR
+from romflow.rom.tuning.result import TunedModel
 from romflow.rom.validation import Check, ReplayCheck, SteadyCheck
 from romflow.stages.model_file import ModelDescription, ModelSummary, follow_area, sample_fingerprints
 from romflow.stages.pod import decomposition
@@ -29,6 +32,7 @@ from romflow.stages.steady_training import (
     validation_table,
 )
 from romflow.stages.training_run import training_dt, training_run_stages
+from romflow.stages.tuning import print_tuning, tune_flow, tuning_inputs
 from romflow.stages.workspace import Workspace
 from romflow.store.histories import read_history
 from romflow.store.segments import Snapshots
@@ -51,10 +55,12 @@ def sample_settings(workspace: Workspace, modes: int, variables: int) -> SampleS
 def named_methods(workspace: Workspace) -> list[str]:
     """The hyper-reduced methods that the case names, or else the best that its recipe can train.
 
-    Beside the DWR model that one is only a spare, which the case may do without.
+    Beside the DWR model that one is only a spare, which the case may do without. A tuned method is not among them.
     """
     case, recipe = workspace.case, workspace.case.hyper.training
     named = sorted({method for method in (*case.rom.methods, *case.sweep.methods) if trainable(method, recipe)})
+    if case.tunes:
+        return [method for method in named if method != DEFAULT_METHOD]
     best = DEFAULT_METHOD if trainable(DEFAULT_METHOD, recipe) else "gnat"
     return named or [best] * (DWR not in case.rom.methods or best in case.hyper.spare_methods)
 
@@ -72,7 +78,7 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
 
     def __init__(self, workspace: Workspace, source: Source) -> None:
         super().__init__(workspace.output, workspace.model_path.parent, workspace.provenance)
-        if DWR not in workspace.case.rom.methods:
+        if DWR not in workspace.case.rom.methods and not workspace.case.tunes:
             basis_size(workspace, source.metadata)
         self._workspace, self._source, self._modes = workspace, source, source.metadata.size
         self._settings = sample_settings(workspace, self._modes, workspace.problem().equations.unknowns)
@@ -89,8 +95,9 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
     def _hyper_inputs(self) -> HyperInputs:
         hyper, checked = self._workspace.case.hyper, set(named_methods(self._workspace))
         methods = set(hyper.spare_methods)
-        if earlier := self._earlier:
+        if (earlier := self._earlier) and (earlier.inputs.tuning or not self._workspace.case.tunes):
             checked, methods = checked | set(earlier.inputs.hyper.checked), methods | set(earlier.inputs.hyper.methods)
+        methods -= {DEFAULT_METHOD} if self._workspace.case.tunes else set()
         residual_modes, sample_nodes = self._settings.sizes(self._modes)
         return HyperInputs(
             training=hyper.training,
@@ -115,6 +122,7 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
             steps=steps,
             hyper=self._hyper,
             sensitivities=[fingerprint(stage.inputs.as_json()) for stage in self.sensitivities],
+            tuning=tuning_inputs(self._workspace.case),
         )
 
     def _check(self) -> Check:
@@ -130,7 +138,7 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
         return ReplayCheck(self.inputs.hyper.dt, histories, names)
 
     def _description(
-        self, training: Training, steady: SteadyParts | None, errors: dict[str, Floats]
+        self, training: Training, steady: SteadyParts | None, errors: dict[str, Floats], tuned: TunedModel | None
     ) -> ModelDescription:
         """On rank 0. `errors` are those of hyper-reduced methods at the runs that were left out."""
         domain, inputs, case = self._workspace.domain, self.inputs, self.provenance.case
@@ -149,6 +157,8 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
         if steady:
             result = steady_result(steady, fingerprint({"runs": inputs.sensitivities}))
             summary["methods"] = {DWR: result} | training.methods
+        if tuned:
+            summary["tuning"], summary["modes"] = tuned.tuning, tuned.tuning["modes"]
         if steady or errors:
             summary["validation"] = validation_table([each.name for each in self._workspace.columns], errors, steady)
         earlier = [folder / self.result_file for folder in self.output.superseded(self.folder)]
@@ -159,7 +169,8 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
 
     def _train_samples(self, training: Training, meshes: SampleMeshes, progress: Path) -> None:
         hyper, runs = self._hyper, on_root(self.comm, lambda: [Snapshots(run.folder) for run in self.training_runs])
-        settings = self._settings._replace(seeds=meshes.seeds)
+        share = np.array(even_share(self.comm, self._workspace.domain.facts.nodes), dtype=int)
+        settings = self._settings._replace(seeds=meshes.seeds, reach=meshes.reach(share))
         acceptance = Acceptance(on_root(self.comm, self._check), hyper.checked, hyper.tolerance, hyper.attempts)
         for _ in train_samples(
             training, runs, settings, acceptance, meshes.model, self._modes, self.comm, self._allow_stop
@@ -188,11 +199,14 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
         steady = (
             train_steady(workspace, metadata.samples, self.sensitivities, meshes.whole) if self.sensitivities else None
         )
+        tuned = tune_flow(workspace, self.inputs, meshes, self._allow_stop) if self.inputs.tuning else None
+        if tuned:
+            training.samples[DEFAULT_METHOD], training.methods[DEFAULT_METHOD] = tuned.sample, tuned.result
         training.seconds += time.perf_counter() - start
 
         def finish() -> ModelSummary:
-            description = self._description(training, steady, errors)
-            meshes.save(workspace.model_path, training, description.as_json, steady)
+            description = self._description(training, steady, errors, tuned)
+            meshes.save(workspace.model_path, training, description.as_json, steady, tuned.atlas if tuned else None)
             progress.unlink(missing_ok=True)
             return description.summary
 
@@ -223,6 +237,8 @@ def run_train(workspace: Workspace, strict: bool = False, quiet: bool = False) -
     summary = stage.run()
     if "validation" in summary and not quiet:
         on_root(workspace.comm, lambda: print_validation(summary["validation"]))
+    if "tuning" in summary:
+        print_tuning(summary["tuning"])
     for method in [] if _only_spares(workspace.case) else named_methods(workspace):
         if not (result := summary["methods"].get(method)):
             raise SolutionError(f"no sample for '{method}' could be trained: bring the training points closer together")

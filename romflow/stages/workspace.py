@@ -70,6 +70,11 @@ class Workspace:
         return self.out / "pod" / "basis.h5"
 
     @property
+    def span_path(self) -> Path:
+        """The larger basis within which self-tuning chooses."""
+        return self.basis_path.with_name("span.h5")
+
+    @property
     def portable(self) -> bool:
         """Whether the case came from a trained model's file."""
         return self.source.suffix == ".h5"

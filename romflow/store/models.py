@@ -1,5 +1,6 @@
 """A trained model: one file with all that its predictions need. That of a flow also holds its meshes."""
 
+import dataclasses
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from romflow.mesh.submesh import Submesh
 from romflow.rom.hyper.interface import Sample
 from romflow.rom.reduced_basis import BasisMetadata, ReducedBasis
 from romflow.rom.steady.model import DWR
+from romflow.rom.trial.atlas import Atlas
 from romflow.store.bases import BasisArrays, read_basis, read_metadata, write_basis, write_metadata
 from romflow.store.files import open_hdf5
 from romflow.store.meshes import load_submesh, save_submesh
@@ -49,8 +51,12 @@ def save_model(
     description: Mapping[str, Any],
     meshes: ModelMeshes | None = None,
     steady: SteadyParts | None = None,
+    own_bases: Mapping[str, tuple[ReducedBasis, BasisMetadata]] = {},
 ) -> None:
-    """`basis` is at the nodes of the `meshes`. The model of an ODE has none, and holds all nodes."""
+    """`basis` is at the nodes of the `meshes`. The model of an ODE has none, and holds all nodes.
+
+    A tuned method has its `own_bases` instead.
+    """
     with create_hdf5(path, _FLOW if meshes else _ODE) as file:
         file["description"], groups = json.dumps(description), file.create_group("samples")
         for method, sample in samples.items():
@@ -67,9 +73,15 @@ def save_model(
             file["probes/nodes"], file["probes/weights"] = probes.nodes, probes.weights
         if steady:
             steady.save(file.create_group(DWR))
-        file["space/nodes"] = basis.nodes
-        write_basis(file["space"], [BasisArrays.of(basis)], len(basis.nodes))
-        write_metadata(file, metadata)
+        _write_space(file, basis, metadata)
+        for method, own in own_bases.items():
+            _write_space(groups[method], *own)
+
+
+def _write_space(group: h5py.Group, basis: ReducedBasis, metadata: BasisMetadata) -> None:
+    group["space/nodes"] = basis.nodes
+    write_basis(group["space"], [BasisArrays.of(basis)], len(basis.nodes))
+    write_metadata(group, metadata)
 
 
 def replace_description(path: Path, description: Mapping[str, Any]) -> None:
@@ -93,12 +105,20 @@ class ModelFile:
     def description(self) -> dict[str, Any]:
         return json.loads(self._file["description"][()])
 
-    def metadata(self) -> BasisMetadata:
-        return read_metadata(self._file)
+    def _home(self, method: str | None) -> h5py.Group:
+        """The group with a method's basis."""
+        return self._file["samples"][method] if f"samples/{method}/space" in self._file else self._file
 
-    def basis(self, nodes: Ints | None = None, modes: int | None = None) -> ReducedBasis:
-        """The leading `modes` at some of the model's nodes, or at all."""
-        return read_basis(self._file["space"], self._file["space/nodes"][()] if nodes is None else nodes, modes)
+    def metadata(self, method: str | None = None) -> BasisMetadata:
+        return read_metadata(self._home(method))
+
+    def basis(self, nodes: Ints | None = None, modes: int | None = None, method: str | None = None) -> ReducedBasis:
+        """The leading `modes` at some of the model's nodes, or at all. Those of a tuned `method` are its unknowns."""
+        space, tuned = self._home(method)["space"], self._home(method) != self._file
+        basis = read_basis(space, space["nodes"][()] if nodes is None else nodes, None if tuned else modes)
+        if tuned and modes and isinstance(basis.trial, Atlas):
+            return dataclasses.replace(basis, trial=basis.trial.with_dimension(modes))
+        return basis
 
     def require(self, method: str) -> h5py.Group:
         """The method's group, which must be there."""

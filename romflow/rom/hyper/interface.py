@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -36,7 +36,8 @@ class Sample:
         nodes: where the residual is evaluated, in ascending order.
         matrix: (nodes, variables, m) or (nodes * variables, m), such as GNAT's (P Phi_r)^+ transposed. By default the
             identity.
-        weights: one for each node and not negative, such as ECSW's. By default ones.
+        weights: one for each node and not negative, such as ECSW's. By default ones. For local bases there may be a
+            row of them for each basis.
     """
 
     nodes: Ints
@@ -60,6 +61,22 @@ class Sample:
         columns = np.zeros((system.rows, *self.matrix.shape[1:]))
         columns[sampled] = self.matrix[places]
         return Weighting(comm, metric, columns.reshape(-1, columns.shape[2]))
+
+
+def chart_samples(sample: Sample) -> list[Sample]:
+    """Each chart's own sample, or none if all charts share the one."""
+    if sample.weights is None or sample.weights.ndim == 1:
+        return []
+    return [Sample(sample.nodes[row > 0.0], weights=row[row > 0.0]) for row in sample.weights]
+
+
+def joined_sample(parts: Sequence[tuple[Ints, Floats]]) -> Sample:
+    """The inverse of `chart_samples`, from each chart's nodes and weights."""
+    nodes = np.unique(np.concatenate([own for own, _ in parts]))
+    weights = np.zeros((len(parts), len(nodes)))
+    for row, (own, values) in zip(weights, parts, strict=True):
+        row[np.searchsorted(nodes, own)] = values
+    return Sample(nodes, weights=weights)
 
 
 def checked_sample(sample: Sample, variables: int, name: str) -> Sample:
@@ -91,6 +108,7 @@ class TrainingData:
         sample_nodes: how many nodes the sample should have.
         is_product: (snapshots,) which of them are products with the Jacobian.
         memory: the working memory of each rank, in bytes.
+        reach: a sparse matrix (this rank's nodes, all nodes) that marks the nodes that each one reads, or None.
     """
 
     def __init__(
@@ -101,10 +119,12 @@ class TrainingData:
         sampling: str,
         seeds: Sequence[int],
         memory: int,
+        reach: Any = None,
     ) -> None:
         self._matrix, self._decompose, self._sampling, self._seeds = matrix, decompose, sampling, seeds
         self.comm, self.nodes = matrix.comm, np.array(matrix.nodes, dtype=int)
         self.node_count, self.sample_nodes, self.memory = matrix.node_count, sample_nodes, memory
+        self.reach = reach
         # A step's first snapshot is its residual.
         self.is_product = np.concatenate([np.diff(run.times, prepend=-1.0) == 0.0 for run in matrix.runs])
 

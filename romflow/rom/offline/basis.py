@@ -14,6 +14,7 @@ from romflow.analysis.increments import Increments
 from romflow.analysis.projection import Projection
 from romflow.arrays import Floats
 from romflow.basis.pod import DEFAULT_ENERGY, Pod, pod
+from romflow.basis.spectrum import Spectrum
 from romflow.parallel import Comm, allreduce, collective_errors, even_share
 from romflow.rom.inner_product import InnerProductRule
 from romflow.rom.parameters import ParameterSamples
@@ -39,6 +40,9 @@ class BasisSettings(NamedTuple):
     energy: float | None = None
     modes: int | None = None
     decomposition: Decomposition = Decomposition()
+    dimension: int | None = None
+    clusters: int | None = None
+    with_span: bool = False  #: whether self-tuning's larger basis is made too
 
 
 class Lifting(NamedTuple):
@@ -52,11 +56,17 @@ class BuiltBasis(NamedTuple):
     basis: ReducedBasis  #: at the rank's `even_share` of the nodes
     metadata: BasisMetadata
     energy: float  #: the share that its modes hold
+    span: "BuiltBasis | None" = None  #: the affine basis within which self-tuning chooses
 
 
 def default_energy(steady: bool) -> float:
     """Steady runs are few, and a mode that is left out saves next to nothing."""
     return 1.0 if steady else DEFAULT_ENERGY
+
+
+def span_size(runs: int) -> int:
+    """The most modes within which self-tuning chooses, for so many training runs."""
+    return min(192 + 64 * runs, 512)
 
 
 def build_basis(
@@ -83,13 +93,30 @@ def build_basis(
 
     unsized = settings.energy is None and settings.modes is None
     energy = default_energy(steady) if unsized else settings.energy
-    result = settings.decomposition.of(matrix, energy=energy, modes=settings.modes)
+    large = settings.decomposition.of(matrix, modes=span_size(len(runs)), quiet=True) if settings.with_span else None
+    result = (large and _leading(large, energy, settings.modes)) or settings.decomposition.of(
+        matrix, energy=energy, modes=settings.modes
+    )
     matrix.skipped = 0
-    projection = _project(matrix, result.basis)
-    affine = AffineMap.orthonormal(origin, result.basis, product)
-    trial = settings.trial_map.fit(PodFit(affine, projection.coordinates, functools.partial(_combine, matrix)))
-    basis = ReducedBasis(np.array(nodes, dtype=int), trial, product, lifting.mask if lifting else None)
-    return BuiltBasis(basis, BasisMetadata(samples, projection, result.singular_values), float(result.energy))
+
+    def built(pod: Pod, kind: type[TrialMap], projection: Projection) -> BuiltBasis:
+        affine, combine = AffineMap.orthonormal(origin, pod.basis, product), functools.partial(_combine, matrix)
+        fit = PodFit(affine, projection.coordinates, combine, projection.counts, settings.dimension, settings.clusters)
+        basis = ReducedBasis(np.array(nodes, dtype=int), kind.fit(fit), product, lifting.mask if lifting else None)
+        return BuiltBasis(basis, BasisMetadata(samples, projection, pod.singular_values), float(pod.energy))
+
+    span, size = built(large, AffineMap, _project(matrix, large.basis)) if large else None, result.basis.shape[1]
+    if span and size <= span.basis.size:
+        return built(result, settings.trial_map, span.metadata.leading(size).projection)._replace(span=span)
+    return built(result, settings.trial_map, _project(matrix, result.basis))._replace(span=span)
+
+
+def _leading(large: Pod, energy: float | None, modes: int | None) -> Pod | None:
+    """The POD of the wanted size, if a `large` one holds it."""
+    spectrum = Spectrum.stored(large.singular_values, large.basis.shape[1], large.energy)
+    if (size := spectrum.size(energy, modes)) is None or size > large.basis.shape[1]:
+        return None
+    return Pod(large.basis[:, :size].copy(), large.singular_values, 1.0 - float(spectrum.lost()[size - 1]))
 
 
 def _project(matrix: SnapshotMatrix, vectors: Floats) -> Projection:

@@ -17,6 +17,7 @@ from romflow.rom.gauss_newton import GaussNewton, Iteration
 from romflow.rom.online import OnlineRun, ReducedOrderModel, ReducedRun, Stepping, run_in_memory
 from romflow.rom.parameters import ParameterSamples, Values
 from romflow.rom.reduced_basis import BasisMetadata
+from romflow.rom.trial.atlas import Atlas
 from romflow.rom.weighting import residual_metric
 from romflow.stepping.march import Level
 from romflow.stepping.schemes import Multistep, Scheme
@@ -91,7 +92,7 @@ class _Collector:
             vectors = [iteration.residuals[0] for iteration in self.iterations]
         elif self.iterations and len(directions):
             last = self.iterations[-1]
-            change, *products = (last.jacobians[0] @ y for y in [last.update, *directions])
+            change, *products = (last.jacobians[0] @ y[: len(last.update)] for y in [last.update, *directions])
             vectors = [last.residuals[0] + change, *products]
         self.iterations.clear()
         return self.if_finite(vectors)
@@ -139,7 +140,9 @@ class _ProjectionRun(_IndependentSteps):
         self._metric = residual_metric(system, basis.product.restrict(slice(system.rows)))
         self._path = CubicSpline(*model.metadata.projection.runs()[run])
         zero = np.zeros(basis.size)
-        self._affine = (self._trial.state(zero), self._trial.tangent(zero)) if self._trial.affine else None
+        self._atlas = self._trial if isinstance(self._trial, Atlas) else None
+        flat = self._trial.affine or self._atlas
+        self._affine = (self._trial.state(zero), self._trial.tangent(zero)) if flat else None
 
     def _mapped(self, here: Floats, stage: Stage, directions: Floats) -> tuple[Floats, Floats, Floats]:
         """The state x, x - base, and the tangent times the directions. An affine map takes one pass over its modes."""
@@ -158,7 +161,12 @@ class _ProjectionRun(_IndependentSteps):
             return []
         scheme = SCHEMES["bdf2" if step > 1 else "bdf1"]
         assert isinstance(scheme, Multistep)
-        here, *past = self._path(self._dt * (step - np.arange(scheme.levels + 1)))
+        points = self._path(self._dt * (step - np.arange(scheme.levels + 1)))
+        if self._atlas:
+            chart = self._atlas.charts[self._atlas.chart_of(points[0])]
+            jacobian = chart.jacobian(chart.unknowns(points[0]))
+            points, directions = chart.projection(points), directions[:, : jacobian.shape[1]] @ jacobian.T
+        here, *past = points
         stage = scheme.stage(past, self._dt, step)
         state, change, vectors = self._mapped(here, stage, directions)
         results = [change[: system.rows] - stage.weight * system.rhs(state, stage.time)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -43,11 +44,26 @@ class AffineMap(TrialMap):
     def size(self) -> int:
         return int(self.modes.shape[2])
 
+    @cached_property
+    def _unscaled(self) -> bool:
+        return bool((self.scales == 1.0).all())
+
     def state(self, coordinates: Floats) -> Floats:
-        return self.origin + self.scales * (self.modes.reshape(-1, self.size) @ coordinates).reshape(self.origin.shape)
+        change = (self.modes.reshape(-1, self.size) @ coordinates).reshape(self.origin.shape)
+        return self.origin + (change if self._unscaled else self.scales * change)
 
     def tangent(self, coordinates: Floats) -> Floats:
         return self.modes * self.scales[:, None]
+
+    def times(self, directions: Floats) -> Floats:
+        """(nodes, variables, k) the tangent times (size, k) `directions`."""
+        images = (self.modes.reshape(-1, self.size) @ directions).reshape(*self.origin.shape, directions.shape[1])
+        return images if self._unscaled else images * self.scales[:, None]
+
+    def within(self, origin: Floats, directions: Floats) -> AffineMap:
+        """The map of y to this one's state at the coordinates origin + directions @ y."""
+        images = self.times(np.column_stack([directions, origin]))
+        return AffineMap(self.origin + images[..., -1], images[..., :-1].copy(), np.ones(len(self.scales)))
 
     def leading(self, size: int) -> AffineMap:
         return replace(self, modes=np.ascontiguousarray(self.modes[:, :, :size]))

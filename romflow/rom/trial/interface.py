@@ -29,11 +29,24 @@ class PodFit(NamedTuple):
         coordinates: (snapshots, size) the projection of every snapshot onto it.
         combine: from (snapshots, k) weights to the (nodes, variables, k) weighted sums of the snapshots' departures
             from the origin. It reads the snapshots once, and all ranks must call it together.
+        counts: how many of the snapshots each run has. By default they are of one run.
+        dimension, clusters: `pod.dimension` and `pod.clusters`, if they are given.
     """
 
     affine: AffineMap
     coordinates: Floats
     combine: Callable[[Floats], Floats]
+    counts: Ints | None = None
+    dimension: int | None = None
+    clusters: int | None = None
+
+    def paths(self) -> list[Floats]:
+        """The coordinates by runs.
+
+        Returns:
+            Each run's (snapshots, size).
+        """
+        return np.split(self.coordinates, [] if self.counts is None else np.cumsum(self.counts)[:-1])
 
 
 class TrialMap(NodalData, ABC):
