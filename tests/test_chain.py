@@ -71,7 +71,7 @@ def test_the_stored_basis_is_lapacks_svd_of_the_stored_snapshots(out, scaling, b
     scales[1:4] = scales[1:4].max()
     matrix = (centred / scales).reshape(150, -1).T
     vectors, values, _ = np.linalg.svd(matrix / np.linalg.norm(matrix, axis=0), full_matrices=False)
-    count = 1 + np.argmax(np.cumsum(values**2) >= 0.9999 * 150)
+    count = 1 + np.argmax(np.cumsum(values**2) >= 0.99999 * 150)
     with h5py.File(out / "pod" / "basis.h5") as file:
         np.testing.assert_array_equal(file["origin"], states[0])
         np.testing.assert_allclose(file["scales"], scales, rtol=1e-12)

@@ -108,7 +108,9 @@ class Folder:
     def goes_on_as_released(self, commands):
         """They write the same runs with the same results, set aside the same stages, and change no other HDF5 file."""
         released, histories, kept = self.released["after"][commands], self.files("history.csv"), self.files("*.h5")
-        said = self.do(commands)
+        # A basis of other settings is a new one, and would take today's inner product.
+        new_basis = self.case.stem == "cavity" and ("pod.modes" in commands or not (self.out / "pod").exists())
+        said = self.do(";".join(each + " --set pod.scaling=variable" * new_basis for each in commands.split(";")))
         written = {
             name.parent.as_posix() for name, file in self.files("history.csv").items() if file != histories.get(name)
         }
@@ -180,8 +182,10 @@ def test_a_command_of_the_release_recomputes_nothing(old, commands, status):
     assert [name for name in before | after if before.get(name) != after.get(name)] == []
     assert not (old.out / "superseded").exists()
     # Galerkin's weights on a wall function are corrected, and its stored runs say that they keep the old ones.
-    assert [line for line in said.splitlines() if "warning" in line and "when Galerkin gave" not in line] == []
-    assert ("A new run would differ" in said) == ("galerkin: reusing" in said and old.out.name == "cavity")
+    # So does a basis in the inner product of that time.
+    warnings = [line for line in said.splitlines() if "warning" in line and "pod.scaling was 'variable'" not in line]
+    assert [line for line in warnings if "when Galerkin gave" not in line] == []
+    assert ("A new run would differ" in "".join(warnings)) == ("galerkin: reusing" in said and old.out.name == "cavity")
     for name, (_, text) in summaries.items():
         released, now = json.loads(text), summary(old.out / name.parent)
         for key in released.keys() & {"status", "steps", "seconds", "solve_seconds", "outputs", "errors", "indicator"}:

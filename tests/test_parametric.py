@@ -199,7 +199,7 @@ def test_the_check_still_measures_when_the_full_run_is_gone(basis, tmp_path):
 def test_an_interrupted_training_goes_on_with_its_next_attempt(basis, tmp_path, monkeypatch):
     out, options = (
         shutil.copytree(basis, tmp_path / "out"),
-        ["rom.methods=gnat", "hyper.tolerance=1e-4", "hyper.attempts=2"],
+        ["rom.methods=gnat", "hyper.tolerance=1e-4", "hyper.attempts=2", "hyper.sample_nodes=80"],
     )
     with monkeypatch.context() as patch:
         patch.setattr(Stop, "reason", lambda *_: "a signal" if (out / "train/model/attempts.h5").exists() else None)

@@ -150,7 +150,7 @@ def test_a_stored_run_keeps_its_discretisation_when_it_is_resumed_or_reduced(sto
     later_release(table_schemas()["pod"], "scaling", "none")
     result = romflow("rom", CI_CASE, "--out", out, "--name", "later", set=SHORT)
     assert "default of space.limiter was 'none', and keeps that. A new run would differ" in result.stderr
-    assert "default of pod.scaling was 'variable'" in result.stderr
+    assert "default of pod.scaling was 'energy'" in result.stderr
     np.testing.assert_array_equal(history(out / "rom/later"), history(stored / "rom/lspg"))
     romflow("run", CI_CASE, "--out", out, set=SHORT)
     romflow("fom", CI_CASE, "--out", out, set=[*SHORT, "time.end=0.6"])

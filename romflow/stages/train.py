@@ -4,12 +4,10 @@ import logging
 import time
 from pathlib import Path
 
-import numpy as np
-
 from romflow.arrays import Floats
 from romflow.case.schema import Case
 from romflow.errors import InputError, SolutionError
-from romflow.parallel import even_share, on_root
+from romflow.parallel import on_root
 from romflow.pipeline.records import fingerprint, read_record
 from romflow.pipeline.stage import Stage, Stale
 from romflow.rom.gauss_newton import GaussNewton
@@ -169,8 +167,7 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
 
     def _train_samples(self, training: Training, meshes: SampleMeshes, progress: Path) -> None:
         hyper, runs = self._hyper, on_root(self.comm, lambda: [Snapshots(run.folder) for run in self.training_runs])
-        share = np.array(even_share(self.comm, self._workspace.domain.facts.nodes), dtype=int)
-        settings = self._settings._replace(seeds=meshes.seeds, reach=meshes.reach(share))
+        settings = self._settings._replace(seeds=meshes.seeds)
         acceptance = Acceptance(on_root(self.comm, self._check), hyper.checked, hyper.tolerance, hyper.attempts)
         for _ in train_samples(
             training, runs, settings, acceptance, meshes.model, self._modes, self.comm, self._allow_stop

@@ -31,7 +31,7 @@ class Ecsw(HyperReduction):
         most = data.memory * data.comm.size // (4 * data.node_count)
         with collective_errors(data.comm):
             sums = node_sums(data.snapshots(), lengths, data.is_product, data.sample_nodes, most)
-        ((nodes, weights),) = grow_weights(sums, data.nodes, [data.sample_nodes], data.comm, data.reach)
+        ((nodes, weights),) = grow_weights(sums, data.nodes, [data.sample_nodes], data.comm)
         return Sample(nodes, weights=weights)
 
 

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -108,7 +108,6 @@ class TrainingData:
         sample_nodes: how many nodes the sample should have.
         is_product: (snapshots,) which of them are products with the Jacobian.
         memory: the working memory of each rank, in bytes.
-        reach: a sparse matrix (this rank's nodes, all nodes) that marks the nodes that each one reads, or None.
     """
 
     def __init__(
@@ -119,12 +118,10 @@ class TrainingData:
         sampling: str,
         seeds: Sequence[int],
         memory: int,
-        reach: Any = None,
     ) -> None:
         self._matrix, self._decompose, self._sampling, self._seeds = matrix, decompose, sampling, seeds
         self.comm, self.nodes = matrix.comm, np.array(matrix.nodes, dtype=int)
         self.node_count, self.sample_nodes, self.memory = matrix.node_count, sample_nodes, memory
-        self.reach = reach
         # A step's first snapshot is its residual.
         self.is_product = np.concatenate([np.diff(run.times, prepend=-1.0) == 0.0 for run in matrix.runs])
 

@@ -1,8 +1,8 @@
 """Sparse quadrature weights by non-negative least squares (NNLS), with the columns spread over the ranks.
 
 This is the active-set method of Lawson and Hanson (1974), "Solving Least Squares Problems", stopped early: add the
-nodes that best match the misfit, solve for non-negative weights, and drop the nodes whose weights vanish. A node's
-match is divided by the square root of what it adds to the sample mesh, since a step's cost lies in the layers.
+nodes that best match the misfit, solve for non-negative weights, and drop the nodes whose weights vanish. A step's
+cost lies in the layers, so a node's match may be divided by the square root of what it adds to the sample mesh.
 """
 
 import math
@@ -107,7 +107,8 @@ def grow_weights(
         sums: (conditions, this rank's nodes) each node's share in each sum.
         nodes: the numbers of this rank's nodes.
         counts: ascending. It yields a sample of at most each of these sizes, the same on all ranks.
-        reach: (this rank's nodes, all nodes) in CSR form: those that each one reads. Without it all cost the same.
+        reach: (this rank's nodes, all nodes) in CSR form: those that each one reads. Without it all cost the same,
+            and they are added one at a time.
     """
     target = allreduce(comm, sums.sum(axis=1, dtype=np.float64))
     lengths = np.sqrt(np.einsum("cn,cn->n", sums, sums, dtype=np.float64))
@@ -134,7 +135,7 @@ def grow_weights(
         for _ in range(3 * count):
             if len(chosen) >= count or not improving:
                 break
-            batch = min(math.ceil(_GROWTH * (len(chosen) + 1)), count - len(chosen))
+            batch = 1 if reach is None else min(math.ceil(_GROWTH * (len(chosen) + 1)), count - len(chosen))
             pool = [each for part in gather(comm, candidates(_POOL * batch)) for each in part]
             pool = sorted(pool, key=lambda each: (-each.score, each.node))[: _POOL * batch]
             improving, (chosen, weights, covered, misfit) = comm.bcast((active.extend(pool, batch), active.state()))

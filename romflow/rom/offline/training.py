@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 from romflow.analysis.histories import finite
 from romflow.errors import InputError, SolutionError
@@ -35,7 +35,6 @@ class SampleSettings(NamedTuple):
     sampling: str = "greedy"
     seeds: Sequence[int] = ()  #: nodes that a gappy sample starts with
     decomposition: Decomposition = Decomposition()
-    reach: Any = None  #: as in `TrainingData`, at the rank's `even_share` of the nodes
 
     def sizes(self, modes: int, attempt: int = 0) -> tuple[int, int]:
         """The numbers of residual modes and of sample nodes for a basis of so many `modes`."""
@@ -158,8 +157,7 @@ def choose_samples(
     count, memory = min(count, matrix.node_count), settings.decomposition.memory or _DEFAULT_MEMORY
     log.info("train: choosing %d nodes from %d snapshots of the residual", count, matrix.shape[1])
     decompose = functools.partial(settings.decomposition.of, modes=residual_modes, quiet=not settings.residual_modes)
-    data = TrainingData(matrix, count, decompose, settings.sampling, settings.seeds, memory, settings.reach)
-    samples = {}
+    data, samples = TrainingData(matrix, count, decompose, settings.sampling, settings.seeds, memory), {}
     for method in methods:
         sample = HYPER_REDUCTIONS[method].train(data)
         samples[method] = on_root(comm, functools.partial(_checked_sample, method, sample, matrix))

@@ -9,6 +9,7 @@ from romflow.rom.trial.atlas import Atlas
 from romflow.rom.trial.local import LocalBases
 from romflow.rom.trial.radial import DEFAULT_DIMENSION, RadialManifold
 from romflow.rom.tuning.folds import Fold, TuningData
+from romflow.rom.tuning.forecast import FOLLOWED
 from romflow.rom.tuning.trials import Judge, step_cost
 from romflow.stepping.schemes import Scheme
 
@@ -18,14 +19,17 @@ _DIMENSIONS, _CLUSTERS = (16, 32, 64, 128), (4, 8, 16)
 _FEWEST_SNAPSHOTS_PER_CLUSTER = 10
 #: Two errors count as equal within this factor.
 EQUAL = 1.1
-#: A model's own error need not be below this share of what the data lack.
-FLOOR_SHARE = 1 / 3
 # A map is worth trying if its projection alone takes no more than this share of the error that is allowed.
 _PROJECTION_SHARE = 0.5
 # Projection errors of held-out data scatter by this factor between maps that predict equally well.
 _NOISE = 1.5
 # A usual sample mesh has so many unknowns for each of its chart's.
 _USUAL_UNKNOWNS = 200
+
+
+def wanted_replay(accuracy: float, predicted: float) -> float:
+    """There is no point in a replay that is far better than the best `predicted` error."""
+    return max(accuracy, min(predicted, FOLLOWED) / 3.0)
 
 
 class Request(NamedTuple):
@@ -104,7 +108,7 @@ def candidates(judge: Judge, request: Request, factor: float) -> list[Candidate]
     An error on the held-out data counts with a `factor`.
     """
     found = [Candidate(shape, atlas, *judge.projection_errors(atlas)) for shape, atlas in _atlases(judge, request)]
-    allowed = max(request.accuracy, FLOOR_SHARE * min(factor * min(each.held_out_error for each in found), 1.0))
+    allowed = wanted_replay(request.accuracy, factor * min(each.held_out_error for each in found))
     limit = max(_PROJECTION_SHARE * allowed, EQUAL**2 * min(each.seen_error for each in found))
     found = [each for each in found if not each.seen_error > limit]
     limit = max(_PROJECTION_SHARE * request.accuracy / factor, _NOISE * min(each.held_out_error for each in found))

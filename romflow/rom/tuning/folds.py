@@ -45,7 +45,7 @@ class TuningData:
         histories: each full run's. Where one is None, its snapshots stand for it as the span holds them.
         restricted: on rank 0 and for it alone, gives the problem on some sample nodes, with the span there.
         full_step: the full model's time step.
-        reach: as in `TrainingData`, at the rows of the problem's systems.
+        reach: as in `grow_weights`, at the rows of the problem's systems.
         before_work: is called on all ranks wherever the tuning may be interrupted.
     """
 

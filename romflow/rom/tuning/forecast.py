@@ -68,7 +68,7 @@ class Forecast(NamedTuple):
     sizes: dict[str, float]
 
     def fading(self, history: History) -> float:
-        """How much smaller a run's own signals are beyond the training data. An error is then that much more of them."""
+        """How much smaller a run's own signals are beyond the training data, and so how much more an error counts."""
         later = history["time"] > self.trained_until
         if np.count_nonzero(later) < 2:
             return 1.0

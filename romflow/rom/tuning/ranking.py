@@ -13,7 +13,7 @@ import numpy as np
 
 from romflow.rom.hyper.interface import Sample
 from romflow.rom.trial.atlas import Atlas
-from romflow.rom.tuning.candidates import EQUAL, FLOOR_SHARE, Shape
+from romflow.rom.tuning.candidates import EQUAL, Shape, wanted_replay
 from romflow.rom.tuning.folds import Fold
 from romflow.rom.tuning.forecast import FOLLOWED, growth_factor
 from romflow.rom.tuning.result import TrialRow
@@ -103,8 +103,7 @@ class Ranking:
 
     @property
     def wanted_replay(self) -> float:
-        """There is no point in a replay that is far better than any prediction."""
-        return max(self.accuracy, FLOOR_SHARE * min([1.0, *(each.predicted for each in self.trials.values())]))
+        return wanted_replay(self.accuracy, min((each.predicted for each in self.trials.values()), default=math.inf))
 
     @property
     def passing(self) -> list[Trial]:

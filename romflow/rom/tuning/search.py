@@ -161,10 +161,13 @@ class _Search:
         return on_root(self._data.comm, measure)
 
     def _final_choices(self, winner: Choice) -> Iterator[Choice]:
-        """The winner's settings on all data, then ever safer ones, and last the winner itself."""
+        """The winner's settings on all data, then ever safer ones, and last the winner itself.
+
+        The smallest sample that passed has had some luck, which a new fit would not share. So they start with the next.
+        """
         trained, step = self._train(winner.trained.shape, everything(self._data), winner.step.dt), winner.step
         top, place = len(trained.samples) - 1, self._steps.index(step.dt)
-        yield from (Choice(trained, level, step) for level in range(winner.level, top + 1))
+        yield from (Choice(trained, level, step) for level in range(min(winner.level + 1, top), top + 1))
         yield from (Choice(trained, top, Step(*other, step.dt)) for other in self._schemes if other[0] != step.name)
         yield from (Choice(trained, top, step._replace(dt=dt)) for dt in self._steps[max(place - 2, 0) : place][::-1])
         if winner.trained.fold.in_time:
