@@ -64,6 +64,9 @@ def test_a_saved_model_keeps_its_tuning(models, tmp_path):
     ours, theirs = loaded.predict(end=4), models[0.1].predict(end=4)
     np.testing.assert_array_equal(ours.history["probe"], theirs.history["probe"])
     assert ours.expected_error == theirs.expected_error
+    assert api.load_model(tmp_path / "model.h5", system=wave()).predict(end=4).expected_error == theirs.expected_error
+    fewer = api.load_model(tmp_path / "model.h5", system=wave(), modes=models[0.1].tuning["modes"] - 1)
+    assert fewer.predict(end=1).expected_error is None
 
 
 def test_a_run_that_is_too_short_is_said_to_be(full):
@@ -96,6 +99,13 @@ def test_whole_runs_judge_a_parametric_model():
     assert model.tuning["forecast"]["left_out"] > 0
     true = worst_error(prediction, api.solve(wave(0.96), plateau(), dt=0.002, end=2), 0)
     assert true <= min(0.05, 2 * prediction.expected_error)
+
+
+def test_runs_that_do_not_repeat_promise_nothing_beyond_their_end():
+    options = {"dt": 0.004, "end": 0.3, "parameters": {"speed": (0.9, 1.1)}, "outputs": OUTPUTS, "dimension": 500}
+    model = api.train_model(wave, plateau(), accuracy=0.1, clusters=2, **options)
+    assert model.tuning["horizon"] == pytest.approx(0.3)
+    assert model.predict(speed=0.96).expected_error < 0.1 < 1 < model.predict(speed=0.96, end=0.6).expected_error
 
 
 @pytest.mark.parametrize(
@@ -150,6 +160,9 @@ def test_a_flows_errors_are_marked_and_set_beside_the_alternatives(flow):
     replay = romflow("rom", CI_CASE, "--out", out, "--name", "replay", set=[*TUNED, "rom.end=2.4"])
     assert "in a replay" in replay.stdout
     assert summary(out / "rom" / "replay")["kind"] == "replay"
+    # Its last step passes the end by far.
+    romflow("rom", CI_CASE, "--out", out, "--name", "replay", "--dt", 0.17, set=[*TUNED, "rom.end=2.4"])
+    assert "prediction_errors" not in summary(out / "rom" / "replay")
 
 
 @pytest.mark.long
@@ -176,6 +189,9 @@ def test_other_settings_than_the_tuned_ones_state_no_error_or_are_refused(out):
         "train again"
         in romflow("rom", CI_CASE, "--out", out, set=[*TUNED, "rom.modes=500", "pod.modes=500"], status=2).stderr
     )
+    romflow("rom", CI_CASE, "--out", out, set=[*TUNED, "rom.tolerance=0.5"])
+    assert summary(out / "rom" / "ecsw")["expected_error"] is None
+    assert "another rom.accuracy" in romflow("rom", CI_CASE, "--out", out, set=TUNED[1:]).stderr
     other = romflow("rom", CI_CASE, "--out", out, set=[*TUNED, "rom.accuracy=0.1"], status=2)
     assert "another rom.accuracy" in other.stderr
     assert "not for a tuned model" in romflow("bounds", CI_CASE, "--out", out, set=TUNED, status=2).stderr
@@ -213,7 +229,8 @@ def test_a_tuned_run_is_exported_swept_and_reported(out):
     true = truth.states[round(ours.times[step] / 0.02)]
     assert np.linalg.norm(ours.states[step] - true) < 0.2 * np.linalg.norm(true - truth.states.mean(axis=0))
     romflow("export", CI_CASE, "--out", out, "--every", 40, set=TUNED)
-    romflow("sweep", CI_CASE, "--out", out, "--dt", "0.04", "--jobs", 1, set=TUNED)
+    romflow("sweep", CI_CASE, "--out", out, "--methods", "fom,ecsw", "--dt", "0.04", "--jobs", 1, set=TUNED)
+    assert list(table(out / "sweep" / "results.csv")["kind"]) == ["prediction"] * 2
     romflow("report", CI_CASE, "--out", out, set=TUNED)
     assert {"dmd", "rom/ecsw", "rom/ecsw-tuned-dt0.04"} <= set(table(out / "report" / "runs.csv")["name"])
     assert len(table(out / "report" / "tuning.csv")) == len(summary(out / "train" / "model")["tuning"]["trials"])

@@ -24,8 +24,9 @@ from romflow.rom.offline.training import MethodResult
 from romflow.rom.online import Outcome, Stepping
 from romflow.rom.parameters import Values
 from romflow.rom.reduced_basis import BasisMetadata, ReducedBasis
+from romflow.rom.trial.atlas import Atlas
 from romflow.rom.trial.interface import untruncated
-from romflow.rom.tuning.result import Tuning, clock_at
+from romflow.rom.tuning.result import Tuning, clock_at, tuned_modes
 from romflow.stepping.schemes import Multistep, RungeKutta, Scheme
 from romflow.store.models import open_model, save_model
 from romflow.system import System
@@ -82,7 +83,8 @@ class OdeModel(TrainedModel):
         self.basis: Basis = basis_from(basis.trial, basis.product, metadata, family.shape)
         self.points = metadata.samples.values
         self._model = family.reduced(basis, metadata, sample or description.method)
-        self.tuning = description.tuning
+        self.tuning = tuning = description.tuning
+        self._as_tuned = bool(tuning and isinstance(basis.trial, Atlas) and basis.trial.dimension == tuning["modes"])
         self._adopt(metadata.samples, description.method, description.check, description.tolerance)
 
     def _set_up(self, parameters: Values, changes: dict[str, float | str]) -> tuple[Values, Stepping]:
@@ -97,7 +99,7 @@ class OdeModel(TrainedModel):
         values = {name: float(parameters[name]) for name in self.parameters}
         dt = stored.dt if self.tuning and dt == "auto" else dt
         stepping = unsteady_stepping(self.basis, scheme, dt, end, GaussNewton(**stored.solver))
-        if self.tuning and dt == stored.dt:
+        if self.tuning and self._as_tuned and dt == stored.dt:
             return values, stepping._replace(clock=clock_at(self.tuning, self._samples, values))
         return values, stepping
 
@@ -126,10 +128,15 @@ def _load_ode_model(path: Path, method: Any, modes: Any, system: Any, initial: A
     modes = optional_whole("modes", modes)
     with open_model(path) as file:
         description, metadata = OdeDescription(**file.description()["model"]), file.metadata()
-        check_modes(path, modes, metadata.size)
+        if not description.tuning:
+            check_modes(path, modes, metadata.size)
         if method not in (None, description.method):
             raise InputError(f"{path} was not trained for '{method}', but for {description.method}")
-        basis = file.basis(modes=modes or metadata.size)
+        basis = file.basis(modes=metadata.size if description.tuning else modes or metadata.size)
+        if description.tuning and isinstance(atlas := basis.trial, Atlas):
+            basis = dataclasses.replace(
+                basis, trial=atlas.with_dimension(tuned_modes(description.tuning, modes, "modes"))
+            )
         sample = file.sample(description.method) if description.method in file.methods else None
     if not callable(system) and not isinstance(system, System):
         raise InputError(f"{path} is the model of an ODE, and holds no code: pass its system to load_model")

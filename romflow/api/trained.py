@@ -23,9 +23,8 @@ from romflow.rom.online import OnlineRun, Outcome, Stepping
 from romflow.rom.parameters import ParameterSamples, Values
 from romflow.rom.steady.model import DWR
 from romflow.rom.steady.projections import ProjectionErrors
-from romflow.rom.trial.atlas import Atlas
-from romflow.rom.tuning.result import Tuning, clock_at, expectation
-from romflow.stages.flow_models import from_model_file, stepping_of
+from romflow.rom.tuning.result import Tuning, expectation, tuned_modes
+from romflow.stages.flow_models import from_model_file, is_as_tuned, stepping_of
 from romflow.stages.model_file import OutputValidation, load_description
 from romflow.stages.sources import only_trained_methods
 from romflow.stages.steady_predictor import SteadyPredictor
@@ -53,6 +52,7 @@ class TrainedModel:
 
     validation: dict[str, OutputValidation]
     tuning: Tuning | None = None
+    _as_tuned = True
     _steady: SteadyPredictor | None = None
     _errors: ProjectionErrors | None = None
 
@@ -68,8 +68,14 @@ class TrainedModel:
             self._steady = SteadyPredictor(path, case)
         else:
             self.tuning = description.tuning(method)
-            check_modes(path, case.rom.modes, self.tuning["modes"] if self.tuning else metadata.size)
-            self._model = from_model_file(path, case, method, metadata, case.rom.modes, MPI.COMM_SELF)
+            if self.tuning:
+                modes, self._as_tuned = (
+                    tuned_modes(self.tuning, case.rom.modes, "modes"),
+                    is_as_tuned(case, self.tuning),
+                )
+            else:
+                check_modes(path, modes := case.rom.modes, metadata.size)
+            self._model = from_model_file(path, case, method, metadata, modes, MPI.COMM_SELF)
             self._errors = ProjectionErrors(self._model) if metadata.steady else None
         self._adopt(metadata.samples, method, description.summary["methods"][method], description.summary["tolerance"])
         if warning := case.accuracy_warning(method):
@@ -92,13 +98,7 @@ class TrainedModel:
 
     def _expectation(self, values: Values, stepping: Stepping, history: History) -> dict[str, Any]:
         """Empty unless the model runs as it was tuned."""
-        tuning, trial = self.tuning, self._model.basis.trial
-        if not (tuning and isinstance(trial, Atlas)) or (stepping.dt, trial.dimension) != (
-            tuning["dt"],
-            tuning["modes"],
-        ):
-            return {}
-        if stepping.clock != clock_at(tuning, self._samples, values):
+        if not (tuning := self.tuning) or not self._as_tuned or stepping.dt != tuning["dt"]:
             return {}
         # Its last step may pass the end that it was given.
         return dict(expectation(tuning, self._samples, values, (stepping.steps - 1) * stepping.dt, history))

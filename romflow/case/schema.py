@@ -150,8 +150,6 @@ class Case(Section):
         if self.tunes and sweep.energy and DEFAULT_METHOD in (sweep.methods or self.rom.methods):
             yield "sweep.energy: a tuned model has a basis of its own: give sweep.modes"
         for method in dict.fromkeys((*self.methods, *sweep.methods)):
-            if self.tunes and method == DEFAULT_METHOD:
-                continue
             if method in HYPER_REDUCTIONS and not trainable(method, recipe := self.hyper.training):
                 yield f"hyper.training: '{method}' is fitted to products that '{recipe}' does not keep: use 'lspg'"
         for key, modes in [("rom", self.rom.modes or 0), ("sweep", max(sweep.modes, default=0))]:

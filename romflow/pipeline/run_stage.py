@@ -108,8 +108,9 @@ class RunStage(Stage[InputsT, RunSummary]):
         """On rank 0: those of outputs that change. The full run may no longer be there to give new ones."""
         if (summary := read_json(self.folder / "summary.json")) and "errors" in summary:
             kept = {column[:2] for column in history.columns} & {column[:2] for column in self.columns}
-            errors = {name: pair for name, pair in summary["errors"].items() if name in dict(kept)}
-            write_json(self.folder / "summary.json", summary | {"errors": errors})
+            for key in summary.keys() & {"errors", "replay_errors", "prediction_errors"}:
+                summary[key] = {name: pair for name, pair in summary[key].items() if name in dict(kept)}
+            write_json(self.folder / "summary.json", summary)
 
     def _restate(self, history: StoredHistory) -> None:
         missing = ", ".join(on_root(self.comm, lambda: history.missing(self.columns)))

@@ -18,8 +18,8 @@ from romflow.parallel import on_root
 from romflow.report import basis, fields, prediction_in_time, runs
 from romflow.report.panel import Panel, page_html, png, section_html
 from romflow.report.predictions import outputs_over_parameters
-from romflow.results.comparison import judged_like, waveform_columns
-from romflow.results.tables import NamedRun, Row, run_row
+from romflow.results.comparison import waveform_columns
+from romflow.results.tables import NamedRun, Row, judged_like, run_row
 from romflow.rom.parameters import label
 from romflow.stages.baselines import fitted_baselines
 from romflow.stages.export import shown_sample, stored_items
@@ -95,17 +95,17 @@ def _notes(workspace: Workspace, stored: Stored, unfit: list[str]) -> list[str]:
 
 
 def _runs(workspace: Workspace, stored: Stored, output: str) -> list[runs.Run]:
-    """The full model's own comes first. The alternatives are judged over the same time as the first reduced model."""
+    """The full model's own comes first. The alternatives are judged over the same time as the reduced models."""
     case, full = workspace.case, stored["fom"].summary if "fom" in stored else None
     replay = not case.parametric and not case.time.steady
     truth = workspace.truth(workspace.out / "fom", stored["fom"].record) if full else {}
     marks = projection_variants({name: record.inputs for name, (record, _) in stored.items()})
-    models = [summary for name, (_, summary) in stored.items() if name.startswith("rom/") and "kind" in summary]
+    models = [summary for name, (_, summary) in stored.items() if name.startswith("rom/")]
     found: list[runs.Run] = []
 
     def judged(run: NamedRun, alternative: bool) -> Row:
         if alternative and output in truth:
-            run = judged_like(max(models, key=lambda each: each["time"], default=None), run, truth)
+            run = judged_like(models, run, truth)
         row = {"name": run.name} | run_row(run.summary, full, output, replay) | run.summary.get("parameters", {})
         point = run.summary.get("parameters", {})
         comparable = not replay and not case.time.steady and run.name != "fom" and point == case.parameter_values(point)

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from romflow.analysis.histories import History, history_errors, outputs_of
+from romflow.analysis.histories import History, statistics
 from romflow.analysis.time_step import FEWEST_SNAPSHOTS
 from romflow.analysis.waveforms import Signals, waveform_errors
 from romflow.atomic import write_bytes
 from romflow.case.schema import Case
 from romflow.pipeline.summaries import RunSummary
 from romflow.results.surface import read_surface
-from romflow.results.tables import NamedRun, Row, output_label, print_table, run_row, with_prediction_errors
+from romflow.results.tables import NamedRun, Row, judged_like, moving_outputs, output_label, print_table, run_row
 from romflow.store.files import write_table
 from romflow.store.histories import read_history
 
@@ -60,22 +60,10 @@ def _plot_surfaces(figure: Figure, out: Path, names: list[str]) -> None:
     axes.invert_yaxis()
 
 
-def judged_like(model: RunSummary | None, run: NamedRun, truth: History) -> NamedRun:
-    """An alternative to a reduced `model`, with its errors over the same part of the full run."""
-    summary, model = run.summary.copy(), model or run.summary
-    if "kind" in model:
-        summary["kind"] = model["kind"]
-    if run.history:
-        summary["errors"] = history_errors(run.history, truth)
-        if "prediction_errors" in model:
-            summary = with_prediction_errors(summary, run.history, truth, model["trained_until"], 0.0)
-    return run._replace(summary=summary)
-
-
 def waveform_columns(run: NamedRun, truth: History, output: str) -> Row:
     """At other parameters a run has a phase of its own, and is judged once it has settled: after its first third."""
     end = min(run.history["time"][-1], truth["time"][-1]) if run.history else 0.0
-    names = [name for name in outputs_of(truth) if name in run.history and np.ptp(truth[name]) > 0.0]
+    names = [name for name in moving_outputs(statistics(truth, False)) if name in run.history]
     true = Signals.of(truth, names).between(end / 3.0, end) if output in names else None
     if true is None or len(true.times) < FEWEST_SNAPSHOTS:
         return {}
@@ -86,7 +74,7 @@ def waveform_columns(run: NamedRun, truth: History, output: str) -> Row:
 def compare(case: Case, out: Path, full: RunSummary, models: Sequence[NamedRun], baselines: Sequence[NamedRun]) -> None:
     """Print the table, and write comparison.csv and signals.png. On one rank."""
     output, replay, truth = case.main_output, not case.parametric, read_history(out / "fom")
-    runs = [*models, *(judged_like(models[0].summary, run, truth) for run in baselines)]
+    runs = [*models, *(judged_like([each.summary for each in models], run, truth) for run in baselines)]
     rows = [run_row(full, full, output, replay)]
     for run in runs:
         rows.append(run_row(run.summary, full, output, replay))

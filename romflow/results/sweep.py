@@ -12,7 +12,7 @@ from romflow.analysis.convergence import verify
 from romflow.analysis.histories import History, history_errors
 from romflow.case.schema import Case
 from romflow.pipeline.summaries import RunSummary
-from romflow.results.tables import Row, print_table, run_row
+from romflow.results.tables import LATER_COLUMNS, NamedRun, Row, judged_like, print_table, run_row
 from romflow.store.files import write_table
 
 log = logging.getLogger("romflow")
@@ -52,7 +52,9 @@ def tabulate(
     finest = min(variants, key=lambda run: run.summary["dt"], default=None)
     for label, summary, history, automatic in done:
         if "method" not in summary and full:
-            summary = {**summary, "errors": history_errors(history, full.history)}
+            summary = judged_like(
+                [run.summary for run in done], NamedRun(label, summary, history), full.history
+            ).summary
         row = run_row(summary, full.summary if full else None, output, not case.parametric)
         if finest and not case.parametric:
             row["finest_error"] = history_errors(history, finest.history)[output]["fluctuation"]
@@ -63,7 +65,8 @@ def tabulate(
     rows += [row | {"status": "missing"} for row in missing]
     rows.sort(key=lambda row: (row["method"], row["modes"] or 0, row["dt"] or 0.0))
     folder.mkdir(exist_ok=True)
-    write_table(folder / "results.csv", rows)
+    columns = sorted(dict.fromkeys(key for row in rows for key in row), key=LATER_COLUMNS.__contains__)
+    write_table(folder / "results.csv", [dict.fromkeys(columns) | row for row in rows])
     write_table(folder / "verification.csv", verification)
     notes = ([row["status"], row.get("automatic") and "automatic step", row.get("variant")] for row in rows)
     marked = [row | {"status": ", ".join(filter(None, words))} for row, words in zip(rows, notes, strict=True)]

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -45,6 +46,9 @@ COLUMNS = {
 TEXT_COLUMNS = ("name", "method", "kind", "status")
 #: A run is a replay within the snapshots' time and at their parameters, and else a prediction.
 REPLAY, PREDICTION = "replay", "prediction"
+#: The columns that came after the first release, and so stand after all others in a CSV file.
+LATER_COLUMNS = ("kind", "replay_error", "worst_error", "expected_error")
+_NOISE = 1e-6
 
 
 class NamedRun(NamedTuple):
@@ -53,17 +57,34 @@ class NamedRun(NamedTuple):
     history: History
 
 
-def with_prediction_errors(
-    summary: RunSummary, history: History, truth: History, trained_until: float, spacing: float
-) -> RunSummary:
-    """With the errors before and after the snapshots' end, if both runs pass that by the snapshots' `spacing`."""
+def with_prediction_errors(summary: RunSummary, history: History, truth: History, model: RunSummary) -> RunSummary:
+    """With the errors before and after the snapshots' end, if a `model` is to predict, and both runs get that far."""
     summary = summary.copy()
     summary.pop("replay_errors", None)
     summary.pop("prediction_errors", None)
-    if min(history["time"][-1], truth["time"][-1]) > trained_until + spacing * (1.0 - 1e-9):
-        before, after = split_at(truth, trained_until)
-        summary["replay_errors"], summary["prediction_errors"] = (history_errors(history, h) for h in (before, after))
+    if model.get("kind") == PREDICTION:
+        before, after = split_at(truth, model["trained_until"])
+        if np.count_nonzero(after["time"] <= history["time"][-1]) > 2:
+            summary["replay_errors"] = history_errors(history, before)
+            summary["prediction_errors"] = history_errors(history, after)
     return summary
+
+
+def judged_like(models: Iterable[RunSummary], run: NamedRun, truth: History) -> NamedRun:
+    """An alternative to some reduced `models`, with its errors over the same part of the full run."""
+    kinds = [each for each in models if "kind" in each]
+    summary, model = run.summary.copy(), max(kinds, key=lambda each: each["kind"] == PREDICTION, default=run.summary)
+    if kinds:
+        summary["kind"] = model["kind"]
+    if run.history:
+        summary["errors"] = history_errors(run.history, truth)
+        summary = summary if "parameters" in model else with_prediction_errors(summary, run.history, truth, model)
+    return run._replace(summary=summary)
+
+
+def moving_outputs(outputs: Mapping[str, Mapping[str, float | None]]) -> list[str]:
+    """Those whose rms is more than the solvers' noise, by their `statistics`. Outputs are of order one."""
+    return [name for name, figures in outputs.items() if (figures.get("rms") or 0.0) > _NOISE]
 
 
 def output_label(output: str) -> str:
@@ -98,7 +119,8 @@ def run_row(summary: RunSummary, full: RunSummary | None, output: str, replay: b
     elif "kind" in summary:
         row["kind"] = REPLAY if replay and table else summary["kind"]
     if replay and table:
-        row["worst_error"] = max(filter(None, (each["fluctuation"] for each in table.values())), default=None)
+        names = table.keys() & moving_outputs((full or summary).get("outputs", {}))
+        row["worst_error"] = max(filter(None, (table[name]["fluctuation"] for name in names)), default=None)
     return row | ({"expected_error": summary["expected_error"]} if "expected_error" in summary else {})
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from romflow.analysis.dmd import Dmd
-from romflow.analysis.histories import History, statistics
+from romflow.analysis.histories import History, split_at, statistics
 from romflow.flow.outputs import output_submesh
 from romflow.parallel import on_root
 from romflow.pipeline.records import read_record
@@ -64,7 +64,7 @@ def _from_training_runs(workspace: Workspace, metadata: BasisMetadata) -> list[N
     """The nearest one, and the interpolation of their statistics. Neither takes any time."""
     samples, record = metadata.samples, read_record(workspace.basis_path.parent, BasisInputs)
     stored = [source_history(workspace, record.inputs, point) if record else None for point in samples.values]
-    if len(histories := [history for history in stored if history]) < len(stored):
+    if len(histories := [split_at(history, metadata.end)[0] for history in stored if history]) < len(stored):
         return []
     values = workspace.case.parameter_values(samples.names)
     nearest, tables = histories[samples.nearest(values)], [statistics(history, False) for history in histories]

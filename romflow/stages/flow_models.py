@@ -83,24 +83,31 @@ def scheme_name(case: Case, tuning: Tuning | None) -> str:
     return case.rom.scheme or (tuning["scheme"] if tuning else case.time.scheme)
 
 
+def _tuned_solver(case: Case, tuning: Tuning) -> GaussNewton:
+    rom, solver = case.rom, solver_for(tuning["accuracy"])
+    solver = solver._replace(tolerance=rom.tolerance) if "tolerance" in rom.model_fields_set else solver
+    return solver if rom.jacobian_steps is None else solver._replace(jacobian_steps=rom.jacobian_steps)
+
+
 def is_as_tuned(case: Case, tuning: Tuning) -> bool:
-    """Whether the case leaves the model as it was validated."""
-    rom = case.rom
+    """Whether the case leaves the model as it was validated, or only solves its steps more exactly."""
+    rom, solver, validated = case.rom, _tuned_solver(case, tuning), solver_for(tuning["accuracy"])
     return (
         rom.scheme in (None, tuning["scheme"])
         and rom.dt in (None, "auto", tuning["dt"])
-        and rom.modes in (None, tuning["modes"])
+        and rom.modes in (None, tuning["modes"], tuning["asked_modes"])
+        and solver.tolerance <= validated.tolerance
+        and solver.jacobian_steps <= validated.jacobian_steps
     )
 
 
 def _tuned_stepping(case: Case, metadata: BasisMetadata, tuning: Tuning) -> Stepping:
     """What the case sets replaces what was tuned. The clock then no longer holds."""
-    rom, samples, solver = case.rom, metadata.samples, solver_for(tuning["accuracy"])
-    solver = solver._replace(tolerance=rom.tolerance) if "tolerance" in rom.model_fields_set else solver
-    solver = solver if rom.jacobian_steps is None else solver._replace(jacobian_steps=rom.jacobian_steps)
+    rom, samples = case.rom, metadata.samples
     scheme, dt = case.scheme(scheme_name(case, tuning)), rom.dt if isinstance(rom.dt, float) else tuning["dt"]
+    stepping = Stepping.fixed(scheme, dt, rom.end or case.time.end or 0.0, _tuned_solver(case, tuning))
     clock = clock_at(tuning, samples, case.parameter_values(samples.names)) if is_as_tuned(case, tuning) else 1.0
-    return Stepping.fixed(scheme, dt, rom.end or case.time.end or 0.0, solver)._replace(clock=clock)
+    return stepping._replace(clock=clock)
 
 
 def stepping_of(case: Case, method: str, metadata: BasisMetadata, modes: int, tuning: Tuning | None = None) -> Stepping:

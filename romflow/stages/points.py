@@ -50,7 +50,7 @@ class GreedyRound(Stage[ChoiceInputs, ChoiceSummary]):
             case = case.model_copy(update=alone)
         elif case.tunes:
             # The indicator needs no tuned model.
-            case = case.model_copy(update={"rom": case.rom.replaced({"accuracy": None})})
+            case = case.model_copy(update={"rom": case.rom.replaced({"accuracy": None, "modes": None})})
         self._workspace = workspace = dataclasses.replace(
             workspace, case=case, out=workspace.out / "greedy" / str(number)
         )

@@ -5,7 +5,7 @@ import logging
 import re
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -15,19 +15,19 @@ from romflow.parallel import on_root
 from romflow.pipeline.run_stage import RunStage, raise_failure
 from romflow.pipeline.runs import Job
 from romflow.pipeline.summaries import RunSummary
-from romflow.results.tables import PREDICTION, REPLAY, with_prediction_errors
+from romflow.results.tables import with_prediction_errors
 from romflow.rom.gauss_newton import stall_warning
 from romflow.rom.hyper import DEFAULT_METHOD
 from romflow.rom.online import OnlineRun, ReducedOrderModel, Stepping
 from romflow.rom.steady.model import DWR
 from romflow.rom.steady.projections import ProjectionErrors
 from romflow.rom.trial.atlas import Atlas
-from romflow.rom.tuning.result import Expectation, expectation, expectation_words
 from romflow.stages import sources
 from romflow.stages.columns import history_columns, in_units
-from romflow.stages.flow_models import is_as_tuned, scheme_name, stepping_of
+from romflow.stages.flow_models import scheme_name, stepping_of
 from romflow.stages.model_file import load_description
 from romflow.stages.records import ReducedRunInputs, RomInputs, scheme_of
+from romflow.stages.reduced_errors import error_words, expected_entries, tell_expectation
 from romflow.stages.reduced_job import ReducedJob
 from romflow.stages.steady_job import SteadyPredictionJob
 from romflow.stages.workspace import Workspace
@@ -172,40 +172,8 @@ class RomStage(RunStage[ReducedRunInputs]):
             on_root(self.comm, lambda: _link_old_name(self.folder))
         summary = super().conclude(summary)
         if self._stepping.scheme and summary["status"] == "completed":
-            self._tell_expectation(summary)
+            tell_expectation(self.label, self._source, summary)
         return summary
-
-    def _tell_expectation(self, summary: RunSummary) -> None:
-        tuning, expected = self._source.tuning, summary["expected_error"]
-        if tuning and expected is not None:
-            level = logging.WARNING if expected > tuning["accuracy"] else logging.INFO
-            above = f", which misses the accuracy of {100 * tuning['accuracy']:.3g}%" * (level == logging.WARNING)
-            log.log(level, "%s: %s%s", self.label, expectation_words(cast(Expectation, summary)), above)
-        elif tuning:
-            log.warning("%s: with other settings than the tuned ones its error is not known", self.label)
-        elif summary["kind"] == PREDICTION:
-            log.info("%s: this is a prediction, whose error is not known: rom.accuracy validates a model", self.label)
-
-    def _expectation(self, summary: RunSummary, history: History) -> dict[str, Any]:
-        """On rank 0. A model that is not tuned knows only its check, which is a replay with all modes."""
-        source, case, rom = self._source, self._workspace.case, self.inputs.rom
-        samples, until = source.metadata.samples, source.metadata.end
-        known = not samples.parameters or samples.distance(self.inputs.point) < 1e-9
-        # A run takes whole steps, so its last one may pass the end that it was given.
-        end = min(summary["time"], case.rom.end or case.time.end or 0.0)
-        replays = known and end < until + source.metadata.spacing * (1.0 - 1e-9)
-        facts = {"kind": REPLAY if replays else PREDICTION, "trained_until": until, "expected_error": None}
-        if summary["status"] != "completed":
-            return facts
-        if source.tuning and is_as_tuned(case, source.tuning):
-            return facts | expectation(
-                source.tuning, samples, self.inputs.point, min(end, until) if replays else end, history
-            )
-        if replays and source.model and not source.tuning:
-            checked = load_description(self._workspace.model_path)
-            if (rom.scheme, rom.dt, rom.modes) == ("bdf2", checked.inputs.hyper.dt, source.metadata.size):
-                return facts | {"expected_error": checked.summary["methods"][self._method].get("error")}
-        return facts
 
     def _with_estimates(self, summary: RunSummary, outputs: Table) -> RunSummary:
         """The `outputs` with the errors of a steady prediction, which follow the reference area as its gradients do."""
@@ -236,27 +204,13 @@ class RomStage(RunStage[ReducedRunInputs]):
         if self._stepping.reason:
             summary["dt_reason"] = self._stepping.reason
         if self._stepping.scheme:
-            summary.update(cast(RunSummary, self._expectation(summary, history)))
+            completed = summary["status"] == "completed"
+            summary.update(expected_entries(self._workspace, self._source, self.inputs, completed, history))
         if truth := sources.source_history(self._workspace, self.inputs, point):
             summary["errors"] = history_errors(history, truth)
             summary["errors_until"] = min(summary["time"], float(truth["time"][-1]))
-            summary = with_prediction_errors(
-                summary, history, truth, summary["trained_until"], self._source.metadata.spacing
-            )
+            summary = with_prediction_errors(summary, history, truth, summary)
         return summary
-
-
-def _error_words(summary: RunSummary, output: str) -> str:
-    def measures(errors: dict[str, Any]) -> str:
-        return f"relative error {errors['relative']:.3%}, fluctuation error {errors['fluctuation']:.2%}"
-
-    later, until = summary.get("prediction_errors", {}).get(output), summary["errors_until"]
-    if not later or None in (*later.values(), *summary["replay_errors"][output].values()):
-        return f"{measures(summary['errors'][output])} up to time {until:g}, in a replay"
-    return (
-        f"{measures(later)} in the prediction from time {summary['trained_until']:g} to {until:g}; "
-        f"{summary['replay_errors'][output]['fluctuation']:.2%} in the replay before it"
-    )
 
 
 def run_one_rom(workspace: Workspace, name: str | None) -> RunSummary:
@@ -268,7 +222,7 @@ def run_one_rom(workspace: Workspace, name: str | None) -> RunSummary:
         words += [f"by {source}"] if (source := summary.get("answered_by", {}).get(output)) else []
         errors = summary.get("errors", {}).get(output)
         if errors and None not in errors.values():
-            words = [_error_words(summary, output)]
+            words = [error_words(summary, output)]
         log.info("%s: %s", output, ", ".join(words))
     log.info("error indicator: %.3g", summary["indicator"])
     return summary

@@ -15,7 +15,7 @@ from romflow.rom.online import ReducedOrderModel
 from romflow.rom.parameters import Values
 from romflow.rom.reduced_basis import BasisMetadata
 from romflow.rom.steady.model import DWR
-from romflow.rom.tuning.result import Tuning
+from romflow.rom.tuning.result import Tuning, tuned_modes
 from romflow.rom.weighting import PROJECTIONS, WeightingRule, unweighted_galerkin
 from romflow.stages.flow_models import from_model_file, on_whole_mesh
 from romflow.stages.model_file import load_description
@@ -28,7 +28,7 @@ from romflow.stages.records import (
     ProjectionInputs,
     probes_of,
 )
-from romflow.stages.workspace import Workspace
+from romflow.stages.workspace import Workspace, used_anyway
 from romflow.store.bases import load_metadata
 from romflow.store.models import open_model
 from romflow.store.segments import last_step
@@ -99,6 +99,8 @@ def _stored_model(workspace: Workspace, method: str) -> Source:
     changed += ["probes"] * (inputs.probes != probes_of(case)) + ["basis"] * on_root(workspace.comm, other_basis)
     if method == DEFAULT_METHOD and case.tunes and case.rom.accuracy != (inputs.tuning and inputs.tuning.accuracy):
         changed.append("rom.accuracy")
+    if description.tuning(method) and not case.tunes:
+        warnings += used_anyway(path.parent, ["rom.accuracy"])
     workspace.require(path if workspace.portable else path.parent, ModelInputs, changed)
     stored = on_root(workspace.comm, metadata)
     warnings += filter(None, [description.warning(method)])
@@ -109,19 +111,11 @@ def source_of(workspace: Workspace, method: str) -> Source:
     return stored_basis(workspace) if method in PROJECTIONS else _stored_model(workspace, method)
 
 
-def tuned_modes(source: Path, modes: int | None, tuning: Tuning) -> int:
-    if (modes or 0) > tuning["modes"]:
-        raise InputError(
-            f"{source}: rom.modes is {modes}, but the model is tuned for {tuning['modes']}: train again with that key"
-        )
-    return modes or tuning["modes"]
-
-
 def basis_size(workspace: Workspace, metadata: BasisMetadata, tuning: Tuning | None = None) -> int:
     """The number of modes that the case's reduced models use."""
     case, source = workspace.case, workspace.source
     if tuning and not case.time.steady:
-        return tuned_modes(source, case.rom.modes, tuning)
+        return tuned_modes(tuning, case.rom.modes, f"{source}: rom.modes")
     if (modes := case.rom.modes or metadata.size) > metadata.size:
         raise InputError(
             f"{source}: rom.modes is {modes}, but only {metadata.size} are stored: raise pod.modes or pod.energy"

@@ -18,11 +18,12 @@ from romflow.pipeline.summaries import RunSummary
 from romflow.pipeline.tasks import run_tasks, task_number
 from romflow.results.sweep import SweepRun, tabulate
 from romflow.rom.hyper import DEFAULT_METHOD, HYPER_REDUCTIONS
+from romflow.rom.tuning.result import tuned_modes
 from romflow.stages.chain import offline_finished, run_offline
 from romflow.stages.fom import FullRun, Variant, fom_stages, run_fom
 from romflow.stages.records import BasisInputs, FullRunInputs
 from romflow.stages.rom import RomStage, folder_name
-from romflow.stages.sources import projection_variants
+from romflow.stages.sources import projection_variants, source_of
 from romflow.stages.workspace import Workspace
 from romflow.store.bases import load_metadata
 from romflow.store.files import read_json
@@ -82,6 +83,9 @@ class Sweep:
             )
         return modes
 
+    def _is_tuned(self, task: Task) -> bool:
+        return self._workspace.case.tunes and task.method == DEFAULT_METHOD
+
     def _variant(self, task: Task) -> Variant:
         case = self._workspace.case
         name = folder_name(case.run_name("fom", case.rom_scheme, task.dt))
@@ -93,9 +97,9 @@ class Sweep:
         if task.method == "fom":
             return fom_stages(self._workspace, self._variant(task))[-1]
         case = self._workspace.case
-        if case.tunes and task.method == DEFAULT_METHOD and not task.modes:
-            name = case.run_name(f"{task.method}-tuned", case.rom.scheme, task.dt)
-            return RomStage(self._workspace.with_rom(dt=task.dt), task.method, name)
+        if self._is_tuned(task):
+            name = case.run_name(f"{task.method}-{task.modes or 'tuned'}", case.rom.scheme, task.dt)
+            return RomStage(self._workspace.with_rom(modes=task.modes, dt=task.dt), task.method, name)
         modes = self._size(task.modes, task.energy)
         twins = [other for other in self.tasks[:number] if (other.method, other.dt) == (task.method, task.dt)]
         if any(self._size(other.modes, other.energy) == modes for other in twins):
@@ -107,7 +111,10 @@ class Sweep:
         """Run the offline stages. Returns whether training has failed."""
         _, untrained = run_offline(self._workspace, **self._offline)
         for task in self.tasks:
-            if task.method != "fom":
+            if self._is_tuned(task):
+                if not untrained and (tuning := source_of(self._workspace, task.method).tuning):
+                    tuned_modes(tuning, task.modes, f"{self._workspace.source}: sweep.modes")
+            elif task.method != "fom":
                 self._size(task.modes, task.energy)
         return untrained
 

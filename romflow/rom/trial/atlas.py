@@ -134,7 +134,7 @@ class Atlas(TrialMap):
     def with_dimension(self, dimension: int) -> Self:
         """With the leading unknowns of each chart."""
         if dimension != self.dimension:
-            raise InputError(f"this manifold was fitted for {self.dimension} modes: train it again for {dimension}")
+            raise InputError(f"this manifold was fitted for {self.dimension} unknowns, not {dimension}")
         return self
 
 

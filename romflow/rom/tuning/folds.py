@@ -3,6 +3,7 @@
 One run is split in time. Of several runs, whole ones are left out.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +23,8 @@ from romflow.rom.reduced_basis import BasisMetadata, ReducedBasis
 from romflow.rom.steady.estimates import folds, judged_folds
 from romflow.rom.trial.affine import AffineMap
 from romflow.rom.trial.interface import PodFit
+
+log = logging.getLogger("romflow")
 
 #: The share of one run that the basis sees.
 SEEN_SHARE = 2 / 3
@@ -106,6 +109,8 @@ class Truth:
             moving &= spanned.values.std(axis=1) > _CONSTANT * np.abs(spanned.values).max(axis=1)
         if not moving.any():
             raise InputError("no output moves during the training run, so there is no fluctuation error to tune for")
+        if idle := [name for name, kept in zip(everything, moving, strict=True) if not kept]:
+            log.warning("the accuracy leaves out what is constant or mere noise in a training run: %s", ", ".join(idle))
         self.names = [name for name, kept in zip(everything, moving, strict=True) if kept]
         self.signals = [Signals(times, values[moving]).until(data.end) for times, values in self.signals]
         thinned = [each.between(0.0, data.end) for each in self.signals]

@@ -45,6 +45,7 @@ class Forecast(NamedTuple):
 
     Attributes:
         trained_until: the end of the training runs.
+        horizon: the end that it is tuned for. It is that one if nothing has judged the model beyond it.
         replay: the model's error on those.
         continued: its distance from their periodic repetition, up to the horizon. Zero if they are not periodic.
         held_out: the error of the model that has not seen the end of the run, there. Zero for several runs.
@@ -57,6 +58,7 @@ class Forecast(NamedTuple):
     """
 
     trained_until: float
+    horizon: float
     replay: float
     continued: float
     held_out: float
@@ -72,13 +74,16 @@ class Forecast(NamedTuple):
         later = history["time"] > self.trained_until
         if np.count_nonzero(later) < 2:
             return 1.0
-        ratios = [size / max(float(history[name][later].std()), 1e-9 * size) for name, size in self.sizes.items()]
+        sizes = ((size, float(history[name][later].std())) for name, size in self.sizes.items() if name in history)
+        ratios = [size / max(own, 1e-9 * size) for size, own in sizes]
         return max([_SAME_SIZE, *ratios]) / _SAME_SIZE
 
     def _in_time(self, end: float, fading: float) -> float:
         """Within the horizon the held-out error grows as the run's novelty does. Beyond it, the phase drifts on."""
         if (lead := end / self.trained_until - 1.0) <= 1e-9:
             return self.replay
+        if self.horizon <= self.trained_until:
+            return _UNRELATED
         grown = growth_factor(min(lead, HORIZON - 1.0), self.growth)
         within, drift = max(self.held_out * grown * fading, self.continued, self.replay), max(self.drift, _LEAST_DRIFT)
         return within * math.sqrt(1.0 - drift**2 + (drift * max(lead / (HORIZON - 1.0), 1.0)) ** 2)
@@ -89,7 +94,7 @@ class Forecast(NamedTuple):
         Past the training runs' end it is that of the part beyond. Where the run's phase is its own, it is the error
         once the phases are lined up, which no drift adds to.
         """
-        own = self._in_time(end if self.in_phase or not distance else HORIZON * self.trained_until, fading)
+        own = self._in_time(end if self.in_phase or not distance else self.horizon, fading)
         return min(math.hypot(own, self.left_out * distance), _UNRELATED)
 
     def followed_until(self, distance: float, fading: float) -> float:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 import numpy as np
 
 from romflow.analysis.histories import History
+from romflow.errors import InputError
 from romflow.rom.hyper.interface import Sample
 from romflow.rom.offline.training import MethodResult
 from romflow.rom.parameters import ParameterSamples, Values
@@ -34,7 +35,7 @@ class TrialRow(TypedDict):
 class ErrorSplit(TypedDict):
     """The parts of the error on the held-out data. They need not add up, and are None where a run has blown up."""
 
-    projection: float  #: of those snapshots themselves onto the trial map
+    projection: float | None  #: of those snapshots themselves onto the trial map
     basis: float | None  #: the error at half the step or at the full model's, on the largest sample
     step: float | None  #: the change from that run to one at the chosen step
     sample: float | None  #: and from that to one on the chosen sample
@@ -44,6 +45,7 @@ class Tuning(TrialRow):
     """The chosen settings, and the evidence for them."""
 
     accuracy: float
+    asked_modes: int | None  #: the `modes` are fewer if the snapshots do not have so many
     reached: bool
     expected_error: float  #: of a run up to the `horizon`, at the worst point within the ranges
     horizon: float
@@ -72,6 +74,17 @@ class Expectation(TypedDict):
     expected_error: float
     followed_until: float
     expected_statistics: dict[str, float]
+
+
+def tuned_modes(tuning: Tuning, modes: int | None, name: str) -> int:
+    """The unknowns with which the model runs when it is given so many `modes`, which messages call by the `name`."""
+    if not modes or modes in (tuning["modes"], tuning["asked_modes"]):
+        return tuning["modes"]
+    if modes > tuning["modes"] or tuning["trial_map"] == "rbf":
+        raise InputError(
+            f"{name} is {modes}, but the model is tuned for {tuning['modes']}: train again with that number"
+        )
+    return modes
 
 
 def clock_at(tuning: Tuning, samples: ParameterSamples, values: Values) -> float:

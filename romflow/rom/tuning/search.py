@@ -12,6 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from romflow.analysis.histories import finite
 from romflow.errors import SolutionError
 from romflow.parallel import on_root
 from romflow.rom.trial.atlas import Atlas
@@ -152,7 +153,7 @@ class _Search:
                 return judge.difference(ours.signals, theirs.signals) if ours.signals and theirs.signals else None
 
             return ErrorSplit(
-                projection=judge.projection_errors(trained.atlas)[1],
+                projection=finite(judge.projection_errors(trained.atlas)[1]),
                 basis=refined.judged if refined.signals else None,
                 step=between(large.verdict, refined),
                 sample=between(winner.verdict, large.verdict),
@@ -181,8 +182,10 @@ class _Search:
             choice = Choice(self._train(trained.shape, other, step.dt), level, step)
             left_out.append(min(self._verdict(choice, other).judged, _BLOWN_UP) / other.distance)
         sizes = on_root(self._data.comm, lambda: self._judge(fold).held_out.sizes.tolist())
+        periodic = on_root(self._data.comm, lambda: self._judge(everything(self._data)).periodic)
         return Forecast(
             trained_until=self._data.end,
+            horizon=self._data.end * (HORIZON if fold.in_time or periodic else 1.0),
             replay=0.0,
             continued=0.0,
             held_out=verdict.judged if fold.in_time else 0.0,
@@ -195,7 +198,7 @@ class _Search:
         )
 
     def _expected(self, forecast: Forecast, fading: float = 1.0) -> float:
-        return forecast.expected_error(HORIZON * self._data.end, self._distance, fading)
+        return forecast.expected_error(forecast.horizon, self._distance, fading)
 
     def _final(self, winner: Trial, validation: Forecast) -> tuple[Choice, Verdict]:
         """The first that replays and goes on as well as the winner promises, or else about the best."""
@@ -229,9 +232,10 @@ class _Search:
         tuning = Tuning(
             **choice.row(winner.verdict),
             accuracy=accuracy,
+            asked_modes=self._request.dimension,
             reached=self._expected(forecast, fading) <= accuracy,
             expected_error=self._expected(forecast, fading),
-            horizon=HORIZON * data.end,
+            horizon=forecast.horizon,
             clocks=[final.clocks[run] for run in range(len(data.runs))],
             outputs=self._outputs,
             forecast=forecast._asdict(),

@@ -103,6 +103,11 @@ class Judge:
         return self._truth.signals[self.fold.judged].between(start, self.data.end)
 
     @property
+    def periodic(self) -> bool:
+        """Whether all seen runs repeat themselves."""
+        return all(true.times[-1] > self.fold.seen_until * (1.0 + 1e-9) for true in self._replays.values())
+
+    @property
     def wander(self) -> float:
         """The error that a periodic run's own phase makes on the held-out data, by leaving its period so far."""
         if not self.fold.in_time or (repeated := self._replays[0]).times[-1] < self.held_out.times[-1]:
@@ -174,7 +179,8 @@ class Judge:
         chosen = np.flatnonzero((times >= start) & (times <= end))
         chosen = chosen[:: -(-len(chosen) // _MOST_PROJECTED)]
         ours = self._truth.measured(run, times[chosen], atlas.projection(path[chosen]))
-        return float(fluctuation_errors(ours, Signals(ours.times, self._truth.signals[run].at(ours.times))).max())
+        errors = fluctuation_errors(ours, Signals(ours.times, self._truth.signals[run].at(ours.times)))
+        return float(np.nan_to_num(errors, nan=math.inf).max())
 
     def projection_errors(self, atlas: Atlas) -> tuple[float, float]:
         """Of the outputs of seen snapshots on an atlas, and of held-out ones: about the least that its models have."""
