@@ -48,7 +48,8 @@ class Forecast(NamedTuple):
         horizon: the end that it is tuned for. It is that one if nothing has judged the model beyond it.
         replay: the model's error on those.
         continued: its distance from their periodic repetition, up to the horizon. Zero if they are not periodic.
-        held_out: the error of the model that has not seen the end of the run, there. Zero for several runs.
+        held_out: the error of the model that has not seen the end of the run, there, with at least the run's usual
+            wander. Zero for several runs.
         drift: the share of that which lining up the phases takes away.
         growth: the run's `novelty_growth`.
         left_out: the error at a run that was left out, per unit of its distance from the others.

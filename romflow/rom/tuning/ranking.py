@@ -17,7 +17,7 @@ from romflow.rom.tuning.candidates import EQUAL, Shape, wanted_replay
 from romflow.rom.tuning.folds import Fold
 from romflow.rom.tuning.forecast import FOLLOWED, growth_factor
 from romflow.rom.tuning.result import TrialRow
-from romflow.rom.tuning.trials import HORIZON, Step, Verdict, drift_of
+from romflow.rom.tuning.trials import HORIZON, Step, Verdict, Wander, drift_of
 
 #: The search aims at this share of the accuracy, since the cheapest of many trials is also a lucky one.
 MARGIN = 0.9
@@ -77,20 +77,24 @@ class Ranking:
 
     Attributes:
         factor: the fold's `carry_over`.
-        wander: as in `Judge`.
     """
 
     accuracy: float
     factor: float
-    wander: float
+    wander: Wander
     trials: dict[Choice, Trial] = field(default_factory=dict)
+
+    def held_out_error(self, verdict: Verdict) -> float:
+        """With no less drift than the run's own usual wander."""
+        return max(verdict.judged, math.hypot(verdict.aligned, self.wander.usual))
 
     def add(self, choice: Choice, verdict: Verdict) -> Trial:
         """Its `predicted` error is the expected one. Where the signal is lost, it ranks the statistics instead."""
-        error = verdict.judged
-        if math.isfinite(error) and self.factor * self.wander > MARGIN * self.accuracy:
+        error = self.held_out_error(verdict)
+        if math.isfinite(error) and self.factor * self.wander.usual > MARGIN * self.accuracy:
             # No setting can follow that part, and it would hide their differences.
-            error = math.hypot(verdict.aligned, max(drift_of(error, verdict.aligned) - EQUAL * self.wander, 0.0))
+            own = drift_of(verdict.judged, verdict.aligned) - EQUAL * self.wander.held_out
+            error = math.hypot(verdict.aligned, max(own, 0.0))
         error = self.factor * error if choice.trained.fold.in_time else math.hypot(self.factor * error, verdict.replay)
         if FOLLOWED < error < math.inf:
             error = FOLLOWED + max(verdict.statistics[name] for name in ("mean", "rms", "spectrum"))

@@ -181,6 +181,7 @@ class _Search:
         for other in self._folds[1:]:
             choice = Choice(self._train(trained.shape, other, step.dt), level, step)
             left_out.append(min(self._verdict(choice, other).judged, _BLOWN_UP) / other.distance)
+        error = self._ranking.held_out_error(verdict)
         sizes = on_root(self._data.comm, lambda: self._judge(fold).held_out.sizes.tolist())
         periodic = on_root(self._data.comm, lambda: self._judge(everything(self._data)).periodic)
         return Forecast(
@@ -188,8 +189,8 @@ class _Search:
             horizon=self._data.end * (HORIZON if fold.in_time or periodic else 1.0),
             replay=0.0,
             continued=0.0,
-            held_out=verdict.judged if fold.in_time else 0.0,
-            drift=drift_of(1.0, verdict.aligned / (verdict.judged or 1.0)),
+            held_out=error if fold.in_time else 0.0,
+            drift=drift_of(1.0, verdict.aligned / (error or 1.0)),
             growth=self._growth,
             left_out=max(left_out, default=0.0),
             in_phase=self._data.in_phase,

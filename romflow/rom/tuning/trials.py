@@ -34,12 +34,21 @@ _MOST_STRETCH = 0.03
 # Beside a run that is left out, so many of its neighbours are replayed.
 _REPLAYS = 2
 _MOST_PROJECTED = 96
+# The starts of the windows in which a run's wander is measured, as shares of the held-out one's.
+_WANDER_STARTS = (1.0, 0.875, 0.75)
 
 
 class Step(NamedTuple):
     name: str  #: of the scheme
     scheme: Scheme
     dt: float
+
+
+class Wander(NamedTuple):
+    """The error that a periodic run makes by leaving its own period so far, in a window as long as the held-out one."""
+
+    held_out: float
+    usual: float  #: the rms over several windows, since one alone may be lucky
 
 
 class Verdict(NamedTuple):
@@ -107,13 +116,21 @@ class Judge:
         """Whether all seen runs repeat themselves."""
         return all(true.times[-1] > self.fold.seen_until * (1.0 + 1e-9) for true in self._replays.values())
 
+    def _wander_from(self, start: float) -> float | None:
+        run, end = self._truth.signals[0], start + self.data.end - self.fold.seen_until
+        if not (repeated := periodic_extension(run.until(start), HORIZON * start)):
+            return None
+        true = run.between(start, end)
+        plain, aligned = fluctuation_errors(repeated, true), waveform_errors(repeated, true, self._truth.period)
+        return drift_of(float(plain.max()), float(aligned.max()))
+
     @property
-    def wander(self) -> float:
-        """The error that a periodic run's own phase makes on the held-out data, by leaving its period so far."""
-        if not self.fold.in_time or (repeated := self._replays[0]).times[-1] < self.held_out.times[-1]:
-            return 0.0
-        plain = fluctuation_errors(repeated, self.held_out).max()
-        return drift_of(float(plain), float(waveform_errors(repeated, self.held_out, self._truth.period).max()))
+    def wander(self) -> Wander:
+        if not self.fold.in_time:
+            return Wander(0.0, 0.0)
+        own, *earlier = (self._wander_from(share * self.fold.seen_until) for share in _WANDER_STARTS)
+        known = [each for each in (own, *earlier) if each is not None] or [0.0]
+        return Wander(own or 0.0, float(np.sqrt(np.mean(np.square(known)))))
 
     def _new_model(self, atlas: Atlas, sample: Sample) -> ReducedOrderModel:
         problem, span = self.data.restricted(sample.nodes)
