@@ -51,7 +51,7 @@ def start_up(folder: Path) -> None:
     runs = [
         run("fom", HERE.parent / "configs" / "cavity.toml", folder / name, "fom", short) for name in ("cold", "warm")
     ]
-    print(f"warm start to the first step on the demo mesh: {runs[1].setup_seconds:.1f} s")
+    print(f"warm start to the first step on the mesh of cavity.toml: {runs[1].setup_seconds:.1f} s")
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from scipy.interpolate import griddata
 import romflow
 from romflow.rom.parameters import Parameter, ParameterSamples, label
 
-AIRFOIL, CAVITY, DEMO = (
+AIRFOIL, CAVITY, SLAB = (
     HERE.parent / "configs" / f"{name}.toml" for name in ("airfoil_sweep", "cavity_mach", "cavity")
 )
 AIRFOIL_POINTS = [
@@ -71,7 +71,7 @@ def methods(folder: Path) -> None:
     """Every method with the default number of sample nodes, which is the same for all."""
     run("pod", CAVITY, folder / "cavity", "pod", [])
     run("pod", AIRFOIL, folder / "airfoil", "pod", ["rom.methods=ecsw"])
-    run("run", DEMO, folder / "demo", "fom", ["rom.methods=[]"])
+    run("run", SLAB, folder / "slab", "fom", ["rom.methods=[]"])
     lifts = np.array(
         [s["outputs"]["cl"]["value"] for s in full_runs(AIRFOIL, folder / "airfoil-truth", AIRFOIL_POINTS)]
     )
@@ -88,13 +88,13 @@ def methods(folder: Path) -> None:
 
     for sampling, chosen in (("greedy", METHODS), ("q-deim", METHODS[:2])):
         options = [f"hyper.sampling={sampling}", "hyper.attempts=1", "hyper.tolerance=1e9", "rom.methods=gnat"]
-        for case, name in ((DEMO, "demo"), (AIRFOIL, "airfoil"), (CAVITY, "cavity")):
+        for case, name in ((SLAB, "slab"), (AIRFOIL, "airfoil"), (CAVITY, "cavity")):
             run("train", case, folder / name, "train/model", options)
         for method in chosen:
-            replay = run(f"rom --method {method}", DEMO, folder / "demo", f"rom/{method}", options).summary
+            replay = run(f"rom --method {method}", SLAB, folder / "slab", f"rom/{method}", options).summary
             wing, tone = (romflow.load_model(folder / name, method) for name in ("airfoil", "cavity"))
             print(
-                f"{method}, {sampling}: demo {replay['errors']['front_wall']['fluctuation']:.2%} ({replay['status']}) "
+                f"{method}, {sampling}: slab {replay['errors']['front_wall']['fluctuation']:.2%} ({replay['status']}) "
                 f"in {replay['core_seconds']:.2f} s on {replay['sample_nodes']} nodes; "
                 f"lift {np.abs(figures(wing, AIRFOIL_POINTS, 'cl', 'value') - lifts).max() / span:.2%}; "
                 f"rms {np.abs(figures(tone, CAVITY_POINTS, 'front_wall', 'rms') / tones - 1).max():.1%}"

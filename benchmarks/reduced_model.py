@@ -26,6 +26,7 @@ def mesh_size(folder: Path) -> None:
             f"time.dt={dt}",
             f"time.end={80 * dt}",
             "pod.modes=40",
+            "pod.scaling=variable",
         ]
         settings += ["space.dissipation=1", "rom.methods=[]", "hyper.sample_nodes=160", "hyper.attempts=1"]
         run("run", case, out, "fom", settings, ranks=2)
