@@ -108,6 +108,20 @@ def test_runs_that_do_not_repeat_promise_nothing_beyond_their_end():
     assert model.predict(speed=0.96).expected_error < 0.1 < 1 < model.predict(speed=0.96, end=0.6).expected_error
 
 
+@pytest.mark.long
+def test_a_parametric_flow_states_its_error_between_the_points_and_none_beyond_its_runs(tmp_path):
+    keys = ["rom={accuracy = 0.2}", "pod={modes = 16}", "time.end=1.2", "parameters={mach = [0.55, 0.65], samples = 3}"]
+    romflow("run", CI_CASE, "--out", tmp_path, set=[*keys, "flow.mach=0.62"])
+    rows = table(tmp_path / "comparison.csv")
+    assert {"ecsw", "nearest run", "interpolation"} < set(rows["method"])
+    assert rows["worst_error"][1] <= 2 * rows["expected_error"][1] < 1
+    assert api.load_model(tmp_path).predict(mach=0.6001, end=3).expected_error > 1
+
+
+def test_check_counts_the_snapshots_that_tuning_takes():
+    assert "at least 24" in romflow("check", CI_CASE, set=["rom.accuracy=0.1", "pod.end=0.2"], status=2).stderr
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

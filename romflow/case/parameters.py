@@ -61,7 +61,7 @@ class Parameters(Section):
     points: tuple[Annotated[dict[str, Real], BeforeValidator(_named_values)], ...] = ()
     """The points to use instead, such as `[{ mach = 0.5 }, { mach = 0.6 }]`, with any parameters by their names."""
     greedy: Annotated[Whole, Field(le=100)] = 0
-    """How many more points are added, one at a time, where the error is expected to be worst. With
+    """How many more points are added, one at a time, where the error is expected to be worst. With a steady
     `rom.accuracy` it is the most that are added, by default as many as are stated."""
 
 

@@ -224,8 +224,9 @@ class Case(Section):
 
     @property
     def tunes(self) -> bool:
-        """Whether training chooses ECSW's settings for an accuracy."""
-        return bool(self.rom.accuracy) and not self.time.steady
+        """Whether training chooses ECSW's settings for an accuracy: unless the case names only other samples."""
+        named = {*self.rom.methods, *self.sweep.methods} & HYPER_REDUCTIONS.keys()
+        return bool(self.rom.accuracy) and not self.time.steady and (DEFAULT_METHOD in named or not named)
 
     def accuracy_warning(self, method: str) -> str | None:
         served = DWR if self.time.steady else DEFAULT_METHOD
@@ -234,7 +235,7 @@ class Case(Section):
 
     @property
     def wants_baselines(self) -> bool:
-        asked = self.tunes or bool(self.pod.end) if self.rom.baselines is None else self.rom.baselines
+        asked = bool(self.rom.accuracy or self.pod.end) if self.rom.baselines is None else self.rom.baselines
         return asked and not self.time.steady
 
     @property
@@ -303,7 +304,7 @@ class Case(Section):
 
     @property
     def wants_training(self) -> bool:
-        return "hyper" in self.model_fields_set or self.tunes or any(map(is_trained, self.methods))
+        return "hyper" in self.model_fields_set or any(map(is_trained, self.methods))
 
     @property
     def wants_basis(self) -> bool:

@@ -1,6 +1,7 @@
 """`romflow rom --points`: a table of predictions from a table of points."""
 
 import logging
+import math
 import sys
 import time
 import warnings
@@ -89,6 +90,9 @@ def predict_points(workspace: Workspace, table: Path, name: str | None) -> None:
         log.info("%d of them were finished by the full solver, for rom.accuracy", count)
     if count := sum(bool(row.get("extrapolated")) for row in rows):
         log.warning("%d of them lie outside the training points: see the column `extrapolated`", count)
+    accuracy = model.tuning["accuracy"] if model.tuning else math.inf
+    if count := sum(row.get("expected_error", 0.0) > accuracy for row in rows):
+        log.warning("%d of them fall short of the accuracy: see the column `expected_error`", count)
     if reason and len(rows) < len(points):
         raise Interrupted(f"stopped by {reason} before line {points[len(rows)].line} of {table}")
     if failed := [(point, row) for point, row in zip(points, rows, strict=True) if row["status"] != "completed"]:

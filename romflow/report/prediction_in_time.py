@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from romflow.analysis.histories import History
@@ -12,7 +11,7 @@ from romflow.report.fields import View, draw_sample
 from romflow.report.panel import Panel
 from romflow.results.comparison import plot_signals
 from romflow.results.tables import NamedRun
-from romflow.rom.tuning.result import Tuning, choice_words, split_words, statistics_words
+from romflow.rom.tuning.result import Tuning, report_lines
 
 _TRIAL_COLUMNS = {
     "trial_map": ("trial map", "{}"),
@@ -42,7 +41,7 @@ def overview(
     for axes, (title, vorticity) in zip(flows, vorticities.items(), strict=True):
         view.paint(axes, vorticity[:, view.across], title, signed=True, like=first[:, view.across])
     draw_sample(view, mesh, sample)
-    view.frame(mesh, f"sample mesh: {sample.rows:,} nodes and their layers")
+    view.frame(mesh, f"all {sample.rows:,} sample nodes, with their layers")
     plot_signals(bottom, truth, output, runs, in_phase=True)
     bottom.legend(loc="outside upper center", ncols=6, frameon=False)
     text = "The model has seen no snapshot from the shaded time, in which the two flows are drawn."
@@ -50,9 +49,7 @@ def overview(
 
 
 def tuning_trials(tuning: Tuning) -> Panel:
-    lines = [f"For an accuracy of {100 * tuning['accuracy']:.3g}%, training chose {choice_words(tuning)}."]
-    lines += [f"On held-out data it errs by {tuning['error'] or np.nan:.1%}: {split_words(tuning['split'])}."]
-    lines += [f"There, its statistics err by {statistics_words(tuning['forecast']['statistics'])}."]
-    lines += [f"But {tuning['advice']}."] if "advice" in tuning else []
+    lines = [*report_lines(tuning), *filter(None, [tuning.get("advice")])]
+    text = " ".join(f"{line[0].upper()}{line[1:]}." for line in lines)
     rows = [dict(row) for row in tuning["trials"]]
-    return Panel("tuning", "Self-tuning", "\n".join(lines), None, rows, True, _TRIAL_COLUMNS)
+    return Panel("tuning", "Self-tuning", text, None, rows, True, _TRIAL_COLUMNS)

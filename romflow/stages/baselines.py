@@ -47,9 +47,9 @@ def _fitted_run(name: str, history: History, seconds: float, **facts: Any) -> Na
 
 
 def _dmd(workspace: Workspace) -> NamedRun:
-    """In the largest basis that is stored. Its seconds are those of its forecast and its outputs, not of its fit."""
+    """In a tuned model's span, or else in the basis. Its seconds are those of its forecast, without its fit."""
     case, whole, probes = workspace.case, workspace.domain.whole(), workspace.domain.facts.probes
-    path = workspace.span_path if workspace.span_path.exists() else workspace.basis_path
+    path = workspace.span_path if case.tunes and workspace.span_path.exists() else workspace.basis_path
     metadata, output_mesh = load_metadata(path), output_submesh(workspace.problem(), whole, probes)
     family = FlowFamily(case, output_mesh, OutputMesh(output_mesh, probes), MPI.COMM_SELF)
     basis, dmd = load_basis(path, family.nodes), Dmd.validated(metadata.projection.coordinates)

@@ -10,6 +10,7 @@ from romflow.basis.pod import least_memory
 from romflow.errors import InputError
 from romflow.mesh.mesh import Mesh
 from romflow.parallel import on_root
+from romflow.rom.tuning.folds import FEWEST_TUNING_SNAPSHOTS
 from romflow.rom.weighting import PROJECTIONS, users_weighting
 from romflow.solvers.krylov import check_options
 from romflow.stages.domain import MeshFacts
@@ -44,6 +45,11 @@ def check_settings(workspace: Workspace, reduces: bool) -> None:
             case.snapshots.every
         )
         raise InputError(f"{source}: reduced models need snapshots, and {cause}")
+    if reduces and case.tunes and (count := case.snapshot_count + 1) < FEWEST_TUNING_SNAPSHOTS:
+        raise InputError(
+            f"{source}: rom.accuracy takes at least {FEWEST_TUNING_SNAPSHOTS} snapshots of a run, the first included, "
+            f"and there are {count}: train on a longer run, or lower snapshots.every"
+        )
     if "auto" in (case.rom.dt, *case.sweep.dt) and not case.time.steady and case.snapshot_count + 1 < FEWEST_SNAPSHOTS:
         raise InputError(f"{source}: the time step 'auto' takes at least {FEWEST_SNAPSHOTS} snapshots: raise time.end")
 

@@ -97,7 +97,13 @@ def _stored_model(workspace: Workspace, method: str) -> Source:
     shapes = on_root(workspace.comm, lambda: description.shape_digests(case, workspace.portable))
     changed = differences(inputs.physics, Physics.of(workspace.provenance.case, mesh, shapes, inputs.parameters))
     changed += ["probes"] * (inputs.probes != probes_of(case)) + ["basis"] * on_root(workspace.comm, other_basis)
-    if method == DEFAULT_METHOD and case.tunes and case.rom.accuracy != (inputs.tuning and inputs.tuning.accuracy):
+    trained = method in summary["methods"]
+    if (
+        trained
+        and method == DEFAULT_METHOD
+        and case.tunes
+        and case.rom.accuracy != (inputs.tuning and inputs.tuning.accuracy)
+    ):
         changed.append("rom.accuracy")
     if description.tuning(method) and not case.tunes:
         warnings += used_anyway(path.parent, ["rom.accuracy"])

@@ -10,7 +10,7 @@ from romflow.parallel import collective_errors, on_root
 from romflow.rom.reduced_basis import ReducedBasis
 from romflow.rom.tuning.candidates import Request
 from romflow.rom.tuning.folds import TuningData
-from romflow.rom.tuning.result import TunedModel, Tuning, choice_words, split_words, statistics_words
+from romflow.rom.tuning.result import TunedModel, Tuning, report_lines
 from romflow.rom.tuning.search import tune
 from romflow.stages.flow_models import FlowFamily
 from romflow.stages.records import Lineage, TuningInputs, scheme_of
@@ -65,12 +65,7 @@ def tune_flow(
 
 
 def print_tuning(tuning: Tuning) -> None:
-    log.info("train: chose %s", choice_words(tuning))
-    if tuning["error"] is not None:
-        log.info("train: on held-out data it errs by %.1f%%: %s", 100 * tuning["error"], split_words(tuning["split"]))
-        log.info("train: there, its statistics err by %s", statistics_words(tuning["forecast"]["statistics"]))
-    if tuning["reached"]:
-        facts = 100 * tuning["expected_error"], tuning["horizon"], 100 * tuning["accuracy"]
-        log.info("train: expect %.1f%% up to time %g, within the accuracy of %.3g%%", *facts)
-    else:
+    for line in report_lines(tuning):
+        log.info("train: %s", line)
+    if "advice" in tuning:
         log.warning("%s", tuning["advice"])

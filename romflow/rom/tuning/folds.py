@@ -28,7 +28,7 @@ log = logging.getLogger("romflow")
 
 #: The share of one run that the basis sees.
 SEEN_SHARE = 2 / 3
-FEWEST_SNAPSHOTS = 24
+FEWEST_TUNING_SNAPSHOTS = 24
 _MOST_FOLDS = 3
 # Runs start alike if their first states differ by less than this share of their fluctuation.
 _SAME_START = 1e-3
@@ -170,9 +170,9 @@ def everything(data: TuningData) -> Fold:
 
 def validation_folds(data: TuningData) -> list[Fold]:
     """The first serves the search. Of several runs, the most central are left out."""
-    if (count := min(len(times) for times, _ in data.runs)) < FEWEST_SNAPSHOTS:
+    if (count := min(len(times) for times, _ in data.runs)) < FEWEST_TUNING_SNAPSHOTS:
         raise InputError(
-            f"tuning for an accuracy takes runs of at least {FEWEST_SNAPSHOTS} snapshots, not {count}: "
+            f"tuning for an accuracy takes runs of at least {FEWEST_TUNING_SNAPSHOTS} snapshots, not {count}: "
             "train on a longer run, or store more of them"
         )
     if len(data.runs) == 1:

@@ -95,8 +95,9 @@ class Forecast(NamedTuple):
         Past the training runs' end it is that of the part beyond. Where the run's phase is its own, it is the error
         once the phases are lined up, which no drift adds to.
         """
-        own = self._in_time(end if self.in_phase or not distance else self.horizon, fading)
-        return min(math.hypot(own, self.left_out * distance), _UNRELATED)
+        lined_up = distance and not self.in_phase and self.horizon > self.trained_until
+        own = self._in_time(self.horizon if lined_up else end, fading)
+        return min(math.hypot(own, self.left_out * distance), max(_UNRELATED, self.held_out) * fading)
 
     def followed_until(self, distance: float, fading: float) -> float:
         """The latest end at which the expected error is below `FOLLOWED`."""

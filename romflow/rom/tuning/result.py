@@ -42,7 +42,7 @@ class ErrorSplit(TypedDict):
 
 
 class Tuning(TrialRow):
-    """The chosen settings, and the evidence for them."""
+    """The final model's settings, and the evidence for them. The `error` and the `split` are the `winner`'s."""
 
     accuracy: float
     asked_modes: int | None  #: the `modes` are fewer if the snapshots do not have so many
@@ -52,6 +52,8 @@ class Tuning(TrialRow):
     clocks: list[float]  #: at each training point
     outputs: list[str]  #: those that count
     forecast: dict[str, Any]  #: the fields of `Forecast`
+    winner: TrialRow  #: the trial that won, whose sample or step the final model may have refined
+    left_out: list[float]  #: its error at each run that was left out
     split: ErrorSplit
     trials: list[TrialRow]
     advice: NotRequired[str]
@@ -128,12 +130,26 @@ def statistics_words(errors: dict[str, float]) -> str:
     )
 
 
-def split_words(split: ErrorSplit) -> str:
+def _split_words(split: ErrorSplit) -> str:
     parts = {name: "an unknown share" if error is None else f"{error:.1%}" for name, error in split.items()}
     return (
         f"the basis gives {parts['basis']} ({parts['projection']} by projection alone), the step {parts['step']} and "
         f"the sample {parts['sample']}"
     )
+
+
+def report_lines(tuning: Tuning) -> list[str]:
+    """What was validated, what was made of it, and what it promises if it reaches the accuracy."""
+    others = ", ".join(f"{error:.1%}" for error in tuning["left_out"][1:])
+    lines = [
+        f"the best trial has {choice_words(tuning['winner'])}",
+        f"on held-out data it errs by {tuning['error']:.1%}: {_split_words(tuning['split'])}",
+        f"there, its statistics err by {statistics_words(tuning['forecast']['statistics'])}",
+        *[f"at other runs that are left out it errs by {others}"] * bool(others),
+        f"the model, from all data, has {choice_words(tuning)}",
+    ]
+    promise = f"expect {tuning['expected_error']:.1%} up to time {tuning['horizon']:g}"
+    return lines + [f"{promise}, within the accuracy of {100 * tuning['accuracy']:.3g}%"] * tuning["reached"]
 
 
 def _cause(tuning: Tuning, period: float, fading: float) -> str:
@@ -167,6 +183,7 @@ def shortfall(tuning: Tuning, period: float, fading: float) -> str:
     outcome = f"expect {tuning['expected_error']:.1%}"
     if tuning["expected_error"] > FOLLOWED:
         errors = statistics_words(tuning["forecast"]["statistics"])
-        outcome = f"the signal is lost beyond the training data; expect errors of {errors}"
+        where = "between the training points" if tuning["left_out"] else "beyond the training data"
+        outcome = f"the signal is lost {where}; expect errors of {errors}"
     wanted = f"{100 * tuning['accuracy']:.3g}%"
     return f"these data cannot promise an accuracy of {wanted}: {outcome}. {_cause(tuning, period, fading)}"

@@ -174,13 +174,17 @@ class _Search:
         if winner.trained.fold.in_time:
             yield winner
 
-    def _validation(self, winner: Trial) -> Forecast:
-        """Without the final model's own errors. Of several runs, more are left out in turn, and the worst counts."""
-        (trained, level, step), verdict = winner.choice, winner.verdict
-        fold, left_out = trained.fold, [] if trained.fold.in_time else [verdict.judged / trained.fold.distance]
-        for other in self._folds[1:]:
-            choice = Choice(self._train(trained.shape, other, step.dt), level, step)
-            left_out.append(min(self._verdict(choice, other).judged, _BLOWN_UP) / other.distance)
+    def _left_out(self, winner: Trial) -> list[float]:
+        """Its error at each run that is left out in turn, if there are several."""
+        (trained, level, step), errors = winner.choice, [] if self._folds[0].in_time else [winner.verdict.judged]
+        for fold in self._folds[1:]:
+            choice = Choice(self._train(trained.shape, fold, step.dt), level, step)
+            errors.append(min(self._verdict(choice, fold).judged, _BLOWN_UP))
+        return errors
+
+    def _validation(self, verdict: Verdict, left_out: list[float]) -> Forecast:
+        """From the winner's `verdict` and its errors at runs that are `left_out`, without the final model's own."""
+        fold = self._folds[0]
         error = self._ranking.held_out_error(verdict)
         sizes = on_root(self._data.comm, lambda: self._judge(fold).held_out.sizes.tolist())
         periodic = on_root(self._data.comm, lambda: self._judge(everything(self._data)).periodic)
@@ -192,7 +196,7 @@ class _Search:
             held_out=error if fold.in_time else 0.0,
             drift=drift_of(1.0, verdict.aligned / (error or 1.0)),
             growth=self._growth,
-            left_out=max(left_out, default=0.0),
+            left_out=max((e / each.distance for e, each in zip(left_out, self._folds, strict=False)), default=0.0),
             in_phase=self._data.in_phase,
             statistics=verdict.statistics,
             sizes=dict(zip(self._outputs, sizes, strict=True)) if fold.in_time else {},
@@ -223,7 +227,8 @@ class _Search:
 
     def run(self) -> TunedModel:
         data, winner, accuracy = self._data, self._winner(), self._request.accuracy
-        split, validation = self._split(winner), self._validation(winner)
+        split, left_out = self._split(winner), self._left_out(winner)
+        validation = self._validation(winner.verdict, left_out)
         choice, final = self._final(winner, validation)
         assert final.signals
         forecast = validation._replace(replay=final.replay, continued=final.continued)
@@ -240,6 +245,8 @@ class _Search:
             clocks=[final.clocks[run] for run in range(len(data.runs))],
             outputs=self._outputs,
             forecast=forecast._asdict(),
+            winner=winner.choice.row(winner.verdict),
+            left_out=left_out,
             split=split,
             trials=[each.choice.row(each.verdict) for each in self._ranking.trials.values()],
         )
