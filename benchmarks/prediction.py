@@ -24,6 +24,7 @@ AIRFOIL_POINTS = [
     for angle, mach in np.random.default_rng(2026).uniform([0, 0.5], [4, 0.7], (20, 2)).round(3).tolist()
 ]
 CAVITY_POINTS = [{"mach": mach} for mach in (0.557, 0.574, 0.583, 0.618, 0.627, 0.643)]
+SCALED = "pod.scaling=variable"
 METHODS = ("collocation", "gnat", "ecsw")
 
 
@@ -71,7 +72,7 @@ def methods(folder: Path) -> None:
     """Every method with the default number of sample nodes, which is the same for all."""
     run("pod", CAVITY, folder / "cavity", "pod", [])
     run("pod", AIRFOIL, folder / "airfoil", "pod", ["rom.methods=ecsw"])
-    run("run", SLAB, folder / "slab", "fom", ["rom.methods=[]"])
+    run("run", SLAB, folder / "slab", "fom", ["rom.methods=[]", SCALED])
     lifts = np.array(
         [s["outputs"]["cl"]["value"] for s in full_runs(AIRFOIL, folder / "airfoil-truth", AIRFOIL_POINTS)]
     )
@@ -87,7 +88,7 @@ def methods(folder: Path) -> None:
             return np.full(len(points), np.nan)
 
     for sampling, chosen in (("greedy", METHODS), ("q-deim", METHODS[:2])):
-        options = [f"hyper.sampling={sampling}", "hyper.attempts=1", "hyper.tolerance=1e9", "rom.methods=gnat"]
+        options = [f"hyper.sampling={sampling}", "hyper.attempts=1", "hyper.tolerance=1e9", "rom.methods=gnat", SCALED]
         for case, name in ((SLAB, "slab"), (AIRFOIL, "airfoil"), (CAVITY, "cavity")):
             run("train", case, folder / name, "train/model", options)
         for method in chosen:

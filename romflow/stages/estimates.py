@@ -5,6 +5,7 @@ from romflow.mesh.graph import edges_of
 from romflow.mesh.mesh import Mesh
 from romflow.pipeline.runs import checkpoint_count
 from romflow.rom.hyper import HYPER_REDUCTIONS
+from romflow.rom.offline.basis import span_size
 from romflow.rom.offline.training import SampleSettings
 from romflow.rom.offline.training_runs import product_count
 from romflow.rom.steady.library import MOST_MODES
@@ -52,6 +53,11 @@ def estimates(case: Case, mesh: Mesh, ranks: int) -> dict[str, tuple[float, floa
             stored = 3.0 * product_count(modes)
             memory = min(state * stored / ranks, budget) + (loops + state * (residual_modes + 3 * modes)) / ranks
             stages["train"] = (memory, state * stored + 8.0 * variables * modes * min(40 * sample, nodes))
+    if case.tunes and "pod" in stages:
+        # The POD holds the span twice. A chart's conditions and images take about as much as 400 more states.
+        span, (memory, disk) = state * min(span_size(runs), runs * count), stages["pod"]
+        stages["pod"] = (memory + 2.0 * span / ranks, disk + span)
+        stages["train"] = ((loops + span + 400.0 * state) / ranks, 0.5 * span)
     if DWR in case.methods:
         # Flexible GMRES keeps two bases. Rank 0 holds the library twice while it builds it, in single precision.
         fields = runs * (len(case.design.ranges) + len(case.probes) + 3)

@@ -56,10 +56,8 @@ class _Search:
 
         steps = [float(f"{step:.12g}") for step in data.full_step * _STEPS]
         steps = [dt for dt in steps if dt * _FEWEST_STEPS <= data.end] or steps[:1]
-        self._steps, first = (
-            [request.dt] if request.dt else steps,
-            _FIRST_PHASE * scale * (request.accuracy / 0.05) ** 0.5,
-        )
+        self._steps = [request.dt] if request.dt else steps
+        first = _FIRST_PHASE * scale * (request.accuracy / 0.05) ** 0.5
         self._place = int(np.abs(np.log(np.divide(self._steps, first))).argmin())
         self._first_step = self._steps[self._place]
         self._schemes = [request.scheme] if request.scheme else [(name, SCHEMES[name]) for name in _SCHEMES]
@@ -138,13 +136,12 @@ class _Search:
         return winner
 
     def _split(self, winner: Trial) -> ErrorSplit:
-        """By two more runs: on the largest sample, and on that with half the step."""
+        """By two more runs: on the largest sample, and on that with half the step, but no less than the full model's."""
         trained, _, step = winner.choice
         large = self._try(winner.choice._replace(level=len(trained.samples) - 1))
         fine = large.choice._replace(step=step._replace(dt=max(0.5 * step.dt, min(step.dt, self._data.full_step))))
-        refined = (
-            self._ranking.trials[fine].verdict if fine in self._ranking.trials else self._verdict(fine, trained.fold)
-        )
+        known = self._ranking.trials.get(fine)
+        refined = known.verdict if known else self._verdict(fine, trained.fold)
 
         def measure() -> ErrorSplit:
             judge = self._judge(trained.fold)
