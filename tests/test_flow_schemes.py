@@ -89,7 +89,8 @@ def test_a_users_weighting_that_is_galerkins_gives_galerkin(out):
         weights, wall = np.ones((len(file["points"]), 6)), list(file["markers"].asstr()).index("wall")
         weights[file["faces"][()][file["face_markers"][()] == wall], 5] = 0.02
     with h5py.File(out / "pod" / "basis.h5") as file:
-        matrix = (file["modes"][()] * (weights**2 / file["scales"][()])[:, :, None]).reshape(-1, 8).T
+        metric = weights[:, :, None] * file["inner_product/factors"][()]
+        matrix = (metric.swapaxes(1, 2) @ metric @ file["modes"][()]).reshape(-1, 8).T
     np.save(out / "dense.npy", matrix)
     sparse.save_npz(out / "sparse.npz", sparse.csr_matrix(matrix))
     galerkin = reduced(out, "galerkin", "--method", "galerkin")
