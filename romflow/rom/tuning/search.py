@@ -136,7 +136,7 @@ class _Search:
         return winner
 
     def _split(self, winner: Trial) -> ErrorSplit:
-        """By two more runs: on the largest sample, and on that with half the step, but no less than the full model's."""
+        """By two more runs: on the largest sample, and on that with half the step or the full model's."""
         trained, _, step = winner.choice
         large = self._try(winner.choice._replace(level=len(trained.samples) - 1))
         fine = large.choice._replace(step=step._replace(dt=max(0.5 * step.dt, min(step.dt, self._data.full_step))))
