@@ -134,6 +134,7 @@ def test_a_second_run_reuses_every_stage(out):
     assert before == {path: path.stat().st_mtime_ns for path in out.rglob("*.h5")}
 
 
+@pytest.mark.long
 def test_a_changed_setting_redoes_the_later_stages_and_keeps_the_old_results(out):
     old = history(out / "rom" / "gnat")
     result = romflow("run", CI_CASE, "--out", out, set=["pod.modes=9"])

@@ -41,7 +41,7 @@ def test_the_factors_symmetrise_the_euler_equations():
     np.testing.assert_allclose(symmetrised, symmetrised.T, atol=1e-13)
 
 
-@pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.parametrize("ranks", [None, 3])
 def test_the_default_basis_is_lapacks_svd_in_the_volume_integral_of_that_energy(tmp_path, ranks):
     case = api.load_case(CI_CASE, {"time.end": 0.8, "pod.end": 0.6}, out=tmp_path)
     case.fom()

@@ -130,6 +130,7 @@ FLOW = {"time.end": 0.6, "pod.modes": 3, "rom.tolerance": 1e-8, "time.tolerance"
 FLOW |= {"rom.methods": ["lspg", "leverage"], "hyper.sample_nodes": 150, "hyper.spare_methods": []}
 
 
+@pytest.mark.long
 def test_a_flow_runs_both_extensions_from_its_files_and_on_real_ranks(tmp_path):
     runpy.run_path(EXAMPLE)
     settings = FLOW | {"pod.trial_map": "quadratic"}

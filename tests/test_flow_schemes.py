@@ -84,6 +84,7 @@ def test_a_changed_table_of_the_same_name_is_another_run(out):
     assert len(list((out / "superseded").glob("rom-own-*"))) == 1
 
 
+@pytest.mark.long
 def test_a_users_weighting_that_is_galerkins_gives_galerkin(out):
     with h5py.File(out / "mesh" / "mesh.h5") as file:
         weights, wall = np.ones((len(file["points"]), 6)), list(file["markers"].asstr()).index("wall")

@@ -123,6 +123,7 @@ def test_export_and_report_use_each_runs_own_free_stream(out):
     }
 
 
+@pytest.mark.long
 def test_greedy_training_adds_the_point_with_the_worst_indicator_once(out):
     options = [*COARSE, "parameters.samples=4", "parameters.greedy=2", "rom.methods=gnat", "hyper.attempts=1"]
     romflow("train", AIRFOIL, "--out", out, set=options)
@@ -250,6 +251,7 @@ def test_conservative_lspg_keeps_the_mass_and_energy_of_a_closed_box(scheme):
 
 
 @pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.long
 def test_on_the_open_cavity_it_balances_each_change_against_the_boundary_fluxes(basis, tmp_path, ranks):
     out = shutil.copytree(basis, tmp_path / "out")
     romflow("rom", CI_CASE, "--out", out, "--method", "lspg", set=["rom.conservative=true", "rom.end=0.6"], ranks=ranks)

@@ -60,6 +60,7 @@ def test_a_reduced_run_with_another_area_is_compared_with_the_full_run_in_that_a
 
 
 @pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.long
 def test_a_new_probe_is_read_from_the_snapshots_and_the_run_goes_on_with_it(out, probed, ranks):
     before = segments(out)
     result = romflow("run", CI_CASE, "--out", out, set=[*SHORT, PROBE], ranks=ranks)

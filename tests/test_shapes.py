@@ -77,6 +77,7 @@ def forces(folder):
 
 
 @pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.long
 def test_a_shape_at_value_one_is_a_run_on_its_file(case, ranks):
     probe = cambered(np.array([[0.4, 0.1]]))[0].tolist()
     shaped = run(case, "shaped", 'shapes.camber={mesh="cambered.msh", value=1}', ranks=ranks)
@@ -201,6 +202,7 @@ def test_a_model_predicts_a_shape_between_its_points_and_shows_it(trained, metho
 
 
 @pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.long
 def test_the_models_file_alone_predicts_any_shape_and_refuses_a_fold(trained, tmp_path, ranks):
     out, model = tmp_path / "out", shutil.copy(trained.parent / "out/train/model/model.h5", tmp_path)
     truth = forces(trained.parent / "out/points/bump=1,camber=-1/fom")
@@ -303,6 +305,7 @@ def test_a_mistake_is_named_before_any_run(case, options, message):
         assert not (case.parent / "out" / ("points" if verb == "train" else "")).exists()
 
 
+@pytest.mark.long
 def test_an_outlets_pressure_is_a_parameter_from_the_command_and_from_python(tmp_path):
     case, chosen = ROOT / "configs" / "bump.toml", "boundaries.outlet.pressure_ratio=0.975"
     romflow("run", case, "--out", tmp_path, set=[*CHANNEL, chosen, "parameters.samples=4", "hyper.attempts=1"])

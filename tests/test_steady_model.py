@@ -261,6 +261,7 @@ def test_the_report_plots_each_output_over_each_parameter_with_its_error(out, mo
 
 
 @pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.long
 def test_a_table_of_points_gives_a_table_of_predictions_and_a_bad_point_spoils_no_other(out, model, tmp_path, ranks):
     (points := tmp_path / "polar.csv").write_text("label,mach,cl\na,0.52,7\nb,-1,8\nc,0.45,9\n")
     result = do("rom", out, "--points", points, ranks=ranks, status=3)

@@ -70,6 +70,7 @@ def test_a_rerun_does_only_what_is_missing(swept, out, jobs, ranks):
         np.testing.assert_allclose(history(out / name), history(swept / name), atol=2e-3)
 
 
+@pytest.mark.long
 def test_a_blow_up_is_a_result_and_is_not_run_again(out):
     options = ["--methods", "fom,galerkin", "--dt", "0.16", "--set", "rom.scheme=rk2", "--jobs", 1]
     romflow("sweep", CI_CASE, "--out", out, *options, set=SHORT)
@@ -164,6 +165,7 @@ def test_the_report_is_one_page_with_every_kind_of_figure_and_its_data(out):
     assert response == history(out / "rom" / "gnat-6-dt0.04")[:, 1].tolist()
 
 
+@pytest.mark.long
 def test_runs_of_an_earlier_basis_are_left_out_aloud(out):
     romflow("pod", CI_CASE, "--out", out, set=[*SHORT, "pod.modes=7"])
     assert "rom/gnat-6-dt0.04" in romflow("report", CI_CASE, "--out", out, set=SHORT).stderr

@@ -39,6 +39,7 @@ def models():
 
 
 @pytest.mark.parametrize("accuracy", [0.1, 0.01])
+@pytest.mark.long
 def test_a_periodic_system_is_predicted_to_the_accuracy_and_the_stated_error_holds(models, full, accuracy):
     prediction = models[accuracy].predict(end=6)
     assert models[accuracy].tuning["reached"]
@@ -47,10 +48,12 @@ def test_a_periodic_system_is_predicted_to_the_accuracy_and_the_stated_error_hol
     assert prediction.expected_error <= accuracy
 
 
+@pytest.mark.long
 def test_a_lower_accuracy_buys_a_larger_step(models):
     assert models[0.1].tuning["dt"] > models[0.01].tuning["dt"] > 0.002
 
 
+@pytest.mark.long
 def test_the_stated_error_grows_with_the_end_and_is_withheld_for_another_step(models):
     model = models[0.1]
     replay, near, far = (model.predict(end=end).expected_error for end in (3, 6, 30))
@@ -58,6 +61,7 @@ def test_the_stated_error_grows_with_the_end_and_is_withheld_for_another_step(mo
     assert model.predict(dt=0.5 * model.tuning["dt"]).expected_error is None
 
 
+@pytest.mark.long
 def test_a_saved_model_keeps_its_tuning(models, tmp_path):
     models[0.1].save(tmp_path / "model.h5")
     loaded = api.load_model(tmp_path / "model.h5", system=wave(), outputs=OUTPUTS)
