@@ -1,6 +1,5 @@
 """The reduced model of a time step on an atlas: each stage is solved on the chart that serves its first guess."""
 
-import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -20,7 +19,6 @@ class ChartedModel:
     def __init__(self, atlas: Atlas, models: Sequence[ReducedModel]) -> None:
         self._atlas, self._models, self._model = atlas, models, models[0]
         self.unknowns = sum(model.unknowns for model in models) // len(models)
-        self._elsewhere: tuple[int, ...] = (0,) * len(ReducedModel.WORK)  #: the counts on the other charts
         self.observer: Callable[[Iteration], None] | None = None
 
     @property
@@ -37,7 +35,7 @@ class ChartedModel:
 
     @property
     def counts(self) -> tuple[int, ...]:
-        return tuple(map(operator.add, self._elsewhere, self._model.counts))
+        return tuple(map(sum, zip(*(model.counts for model in self._models), strict=True)))
 
     def work(self) -> dict[str, int]:
         return dict(zip(ReducedModel.WORK, self.counts, strict=True))
@@ -45,7 +43,6 @@ class ChartedModel:
     def _enter(self, coordinates: Floats) -> Chart:
         number = self._atlas.chart_of(coordinates)
         if self._models[number] is not self._model:
-            self._elsewhere = tuple(map(operator.sub, self.counts, self._models[number].counts))
             self._model = self._models[number]
             self._model.forget_jacobian()
         self._model.observer = self.observer

@@ -96,17 +96,13 @@ class SampleMeshes:
         for result in (*training.methods.values(), *training.attempts):
             if mesh := self._meshes.get(result["digest"]):
                 result["sample_mesh_nodes"] = len(mesh.nodes)
-        own, plain = {}, meshes
+        own_bases, untuned = {}, dict(meshes.samples)
         if atlas:
-            span_path, samples = self._workspace.span_path, dict(meshes.samples)
-            span = load_basis(span_path, meshes._replace(samples={"": samples.pop(DEFAULT_METHOD)}).nodes)
-            own[DEFAULT_METHOD], plain = (
-                (span.with_charts(atlas), load_metadata(span_path)),
-                meshes._replace(samples=samples),
-            )
-        save_model(
-            path, self._basis_at(plain.nodes), self._metadata, training.samples, description(), meshes, steady, own
-        )
+            tuned = ModelMeshes({DEFAULT_METHOD: untuned.pop(DEFAULT_METHOD)}, self._output_mesh)
+            span = load_basis(self._workspace.span_path, tuned.nodes)
+            own_bases[DEFAULT_METHOD] = span.with_charts(atlas), load_metadata(self._workspace.span_path)
+        basis = self._basis_at(ModelMeshes(untuned, self._output_mesh).nodes)
+        save_model(path, basis, self._metadata, training.samples, description(), meshes, steady, own_bases)
 
     def save_progress(self, path: Path, training: Training) -> None:
         def progress() -> Json:

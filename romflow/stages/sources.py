@@ -97,20 +97,15 @@ def _stored_model(workspace: Workspace, method: str) -> Source:
     shapes = on_root(workspace.comm, lambda: description.shape_digests(case, workspace.portable))
     changed = differences(inputs.physics, Physics.of(workspace.provenance.case, mesh, shapes, inputs.parameters))
     changed += ["probes"] * (inputs.probes != probes_of(case)) + ["basis"] * on_root(workspace.comm, other_basis)
-    trained = method in summary["methods"]
-    if (
-        trained
-        and method == DEFAULT_METHOD
-        and case.tunes
-        and case.rom.accuracy != (inputs.tuning and inputs.tuning.accuracy)
-    ):
-        changed.append("rom.accuracy")
-    if description.tuning(method) and not case.tunes:
+    tuning = description.tuning(method)
+    if case.tunes and method == DEFAULT_METHOD and method in summary["methods"]:
+        changed += ["rom.accuracy"] * (not tuning or tuning["accuracy"] != case.rom.accuracy)
+    elif tuning:
         warnings += used_anyway(path.parent, ["rom.accuracy"])
     workspace.require(path if workspace.portable else path.parent, ModelInputs, changed)
     stored = on_root(workspace.comm, metadata)
     warnings += filter(None, [description.warning(method)])
-    return Source(inputs, inputs.basis, description.fingerprints[method], stored, warnings, description.tuning(method))
+    return Source(inputs, inputs.basis, description.fingerprints[method], stored, warnings, tuning)
 
 
 def source_of(workspace: Workspace, method: str) -> Source:

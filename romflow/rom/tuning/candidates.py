@@ -110,7 +110,7 @@ def candidates(judge: Judge, request: Request, factor: float) -> list[Candidate]
     found = [Candidate(shape, atlas, *judge.projection_errors(atlas)) for shape, atlas in _atlases(judge, request)]
     allowed = wanted_replay(request.accuracy, factor * min(each.held_out_error for each in found))
     limit = max(_PROJECTION_SHARE * allowed, EQUAL**2 * min(each.seen_error for each in found))
-    found = [each for each in found if not each.seen_error > limit]
+    found = [each for each in found if each.seen_error <= limit]
     limit = max(_PROJECTION_SHARE * request.accuracy / factor, _NOISE * min(each.held_out_error for each in found))
-    found = [each for each in found if not each.held_out_error > limit]
+    found = [each for each in found if each.held_out_error <= limit]
     return sorted(found, key=lambda each: (each.step_cost, each.held_out_error))
