@@ -5,6 +5,7 @@ meshio is not used because it replaces the markers' names, which a case file ref
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from math import comb
 from typing import NamedTuple, NoReturn
 
@@ -13,6 +14,7 @@ import numpy as np
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
 from romflow.mesh.formats.raw import RawMesh, Shape
+from romflow.mesh.formats.su2_halo import without_halo
 from romflow.mesh.formats.text import (
     NumberText,
     decode_name,
@@ -84,7 +86,9 @@ def read_su2(data: bytes) -> RawMesh:
         raise InputError(f"NELEM= lists the shapes {shapes}, which are not the cells of NDIME= {space.number()}")
     dimension = dimensions.pop()
     boundaries = _markers(sections, dimension, len(points))
-    return RawMesh(dimension, points, [block for _, block in cells], boundaries, higher_order)
+    raw = RawMesh(dimension, points, [block for _, block in cells], boundaries, higher_order)
+    receivers = _receivers(sections, len(points))
+    return without_halo(raw, receivers) if len(receivers) else raw
 
 
 def _sections(text: bytes) -> list[_Section]:
@@ -186,6 +190,24 @@ def _markers(sections: list[_Section], dimension: int, node_count: int) -> dict[
                 tag.refuse(f"marker {name!r} lists a {shape.name.lower()}, which is no face in {dimension} dimensions")
             blocks.append(block)
     return boundaries
+
+
+def _receivers(sections: list[_Section], node_count: int) -> Ints:
+    """The nodes of the SEND_RECEIVE markers whose SEND_TO= is negative. A line has a type, a node and a transform."""
+    found: list[Ints] = [np.empty(0, np.int64)]
+    for count, section in pairwise(sections):
+        if (count.key, section.key) == ("MARKER_ELEMS", "SEND_TO") and section.value.strip().startswith(b"-"):
+            numbers, starts, widths = count._replace(start=section.start, end=section.end).rows()
+            if (widths < 2).any():
+                numbers.refuse(starts[widths < 2][0], "a line of SEND_RECEIVE needs a type and a node")
+            nodes = numbers.integers(starts + 1)
+            absent = (nodes < 0) | (nodes >= node_count)
+            if absent.any():
+                numbers.refuse(
+                    starts[absent][0], f"node {nodes[absent][0]} is out of range: the {node_count} nodes count from 0"
+                )
+            found.append(nodes)
+    return np.concatenate(found)
 
 
 def write_su2(mesh: Mesh) -> Iterator[str]:
