@@ -411,7 +411,7 @@ def test_refusals_name_file_and_cause_without_allocating(read, name, old, new, m
 def test_paths_that_hold_no_mesh(tmp_path):
     (tmp_path / "folder.msh").mkdir()
     (tmp_path / "empty.su2").touch()
-    causes = {"folder.msh": "directory", "empty.su2": "empty", "absent.ugrid": "no such file", "a.cgns": "suffix"}
+    causes = {"folder.msh": "directory", "empty.su2": "empty", "absent.ugrid": "no such file", "a.vtk": "suffix"}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=rf"{name}: .*{cause}"):
             read_mesh(tmp_path / name)

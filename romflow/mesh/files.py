@@ -1,6 +1,8 @@
 """Read and write mesh files, in the format that the suffix names."""
 
+import gzip
 import os
+import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -8,6 +10,7 @@ from pathlib import Path
 from romflow.arrays import Floats, Ints
 from romflow.atomic import publish, temporary_path
 from romflow.errors import InputError
+from romflow.mesh.formats.cgns import read_cgns
 from romflow.mesh.formats.gmsh import read_gmsh, write_gmsh
 from romflow.mesh.formats.raw import RawMesh
 from romflow.mesh.formats.simplify import simplify, unsplit
@@ -33,14 +36,14 @@ def read_mesh(path: str | os.PathLike[str], names: Collection[str] = ()) -> Mesh
 def read_unsplit(path: Path) -> tuple[Floats, list[Ints]]:
     """The corners of a file's cells in its own order, and the blocks of those cells, neither split nor cleaned."""
     with _naming(path):
-        ugrid = path.suffix.lower() == ".ugrid"
-        return unsplit(read_ugrid(_content(path), path.stem) if ugrid else _read_raw(path, ()))
+        ugrid = _suffix(path) == ".ugrid"
+        return unsplit(read_ugrid(_content(path), _unpacked(path).stem) if ugrid else _read_raw(path, ()))
 
 
 def companion_files(path: str | os.PathLike[str]) -> list[Path]:
     """The other files that `read_mesh` reads with this one: a UGRID file's .mapbc, if it has one."""
     path = Path(path)
-    mapbc = find_mapbc(path) if path.suffix.lower() == ".ugrid" else None
+    mapbc = find_mapbc(_unpacked(path)) if _suffix(path) == ".ugrid" else None
     return [mapbc] if mapbc else []
 
 
@@ -64,22 +67,39 @@ def write_mesh(mesh: Mesh, path: str | os.PathLike[str]) -> None:
                 temporary_path(path).unlink()
 
 
+def _unpacked(path: Path) -> Path:
+    """The name without its .gz, if it has one."""
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def _suffix(path: Path) -> str:
+    return _unpacked(path).suffix.lower()
+
+
 def _read_raw(path: Path, names: Collection[str]) -> RawMesh:
-    match path.suffix.lower():
+    match _suffix(path):
         case ".msh":
             return read_gmsh(_content(path))
         case ".su2":
             return read_su2(_content(path))
         case ".ugrid":
             return _read_named_ugrid(path, set(names))
-    raise InputError("the suffix names no format that can be read: use an unpacked .msh (Gmsh), .su2 or .ugrid file")
+        case ".cgns":
+            if path != _unpacked(path):
+                raise InputError("a CGNS file cannot be read while it is compressed: unpack it first")
+            with path.open("rb") as file:
+                _check_start(file.read(64), path)
+            return read_cgns(path)
+    raise InputError(
+        "the suffix names no format that can be read: use .msh (Gmsh), .su2 or .ugrid, with or without .gz, or .cgns"
+    )
 
 
 def _read_named_ugrid(path: Path, wanted: set[str]) -> RawMesh:
-    raw, mapbc = read_ugrid(_content(path), path.stem), find_mapbc(path)
+    raw, mapbc = read_ugrid(_content(path), _unpacked(path).stem), find_mapbc(_unpacked(path))
     if mapbc is None:
         return raw
-    lower_case = find_mapbc(path, any_case=False) is not None
+    lower_case = find_mapbc(_unpacked(path), any_case=False) is not None
     by_tags = not lower_case and bool(wanted) and wanted <= set(raw.boundaries)
     try:
         with _naming(mapbc):
@@ -99,14 +119,32 @@ def _read_named_ugrid(path: Path, wanted: set[str]) -> RawMesh:
 
 def _content(path: Path) -> bytes:
     data = path.read_bytes()
+    if path != _unpacked(path):
+        data = _gunzip(data, path)
+    _check_start(data, path)
+    return data
+
+
+def _gunzip(data: bytes, path: Path) -> bytes:
+    if not data.startswith(_COMPRESSED[0]):
+        _check_start(data, path)
+        raise InputError("it is not a gzip archive: if it is unpacked already, take .gz off its name")
+    try:
+        return gzip.decompress(data)
+    except EOFError:
+        raise InputError("the gzip archive is truncated: copy it again") from None
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"the gzip archive is damaged: copy it again ({error})") from None
+
+
+def _check_start(data: bytes, path: Path) -> None:
     if not data:
         raise InputError("the file is empty")
     if data.startswith(b"version https://git-lfs"):
         raise InputError("the file is only a Git LFS pointer: fetch its content with `git lfs pull`")
     # A binary UGRID file begins with a count, whose bytes may be anything.
-    if data.startswith(_COMPRESSED) and path.suffix.lower() != ".ugrid":
+    if data.startswith(_COMPRESSED) and _suffix(path) != ".ugrid":
         raise InputError("the file is compressed: unpack it first")
-    return data
 
 
 @contextmanager
