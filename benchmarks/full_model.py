@@ -3,6 +3,7 @@
     python benchmarks/full_model.py [--mesh cavity_21k.su2] [--su2-settings su2_cavity.cfg]
 
 Both codes are timed over steps 3 to 22 from the free stream, as the difference between a run of 22 steps and one of 2.
+Each is the best of three such pairs.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from pathlib import Path
 from runs import ENVIRONMENT, HERE, ROMFLOW, cavity, launcher, run
 
 BENCH = HERE.parents[1] / "shared" / "bench"
-STEPS = (2, 22)
+STEPS, REPEATS = (2, 22), 3
 
 
 def ours(folder: Path, mesh: Path, ranks: int, dt: float = 0.005) -> tuple[float, dict[str, float]]:
@@ -67,11 +68,12 @@ def main() -> None:
         start_up(folder)
         mesh = arguments.mesh.resolve() if arguments.mesh.exists() else cavity(folder, 0.006)
         for ranks in (1, 2):
-            cost, summary = min((ours(folder, mesh, ranks) for _ in range(3)), key=lambda result: result[0])
-            line = f"{summary['nodes']} nodes, {ranks} rank(s): {cost:.2f} microseconds per node and step (best of 3), "
+            cost, summary = min((ours(folder, mesh, ranks) for _ in range(REPEATS)), key=lambda result: result[0])
+            line = f"{summary['nodes']} nodes, {ranks} rank(s): {cost:.2f} microseconds per node and step, "
             line += f"{summary['gmres_iterations'] / STEPS[1]:.1f} GMRES iterations a step"
             if with_su2:
-                theirs = 1e6 * su2(folder, mesh, arguments.su2_settings, ranks) / summary["nodes"]
+                theirs = min(su2(folder, mesh, arguments.su2_settings, ranks) for _ in range(REPEATS))
+                theirs *= 1e6 / summary["nodes"]
                 line += f"; SU2 {theirs:.1f}, which is {theirs / cost:.1f} times as long"
             print(line, flush=True)
 

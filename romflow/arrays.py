@@ -28,6 +28,12 @@ def sum_by(index: Ints, values: Floats, length: int) -> Floats:
     return np.stack(sums, axis=1).astype(np.float64).reshape(length, *values.shape[1:])
 
 
+def unit_vectors(vectors: Floats) -> tuple[Floats, Floats]:
+    """The directions and lengths of (n, d) vectors. A zero vector keeps a zero direction."""
+    lengths = np.linalg.norm(vectors, axis=1)
+    return vectors / np.where(lengths > 0.0, lengths, 1.0)[:, None], lengths
+
+
 def compact(array: Any, dtype: Any = np.float64) -> NDArray[Any]:
     """The array, or a copy, as a compiled function takes it: writable, in C order and of one type."""
     array = np.ascontiguousarray(array, dtype)

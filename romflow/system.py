@@ -74,6 +74,19 @@ class System(ABC):
         """
         return lambda state, time: self.jacobian_action(state, time, vectors)
 
+    def single_precision_action(self, state: Floats, time: float) -> Callable[[Floats], Floats] | None:
+        """A faster Jacobian's action for GMRES, which may err by the rounding of single precision.
+
+        Args:
+            state: (nodes, variables), where the Jacobian is taken.
+            time: the time t.
+
+        Returns:
+            A function from a (nodes, variables) vector to its (rows, variables) product, which its next call may
+            overwrite. The default is None, for which `jacobian_action` serves.
+        """
+        return None
+
     def transposed_action(self, state: Floats, time: float, vector: Floats) -> Floats:
         """The product of the transposed Jacobian with one vector, for adjoints.
 
@@ -184,6 +197,18 @@ class System(ABC):
             A fraction up to 1, which is the default.
         """
         return 1.0
+
+    def updated(self, state: Floats, update: Floats) -> Floats:
+        """The state after a steady solver's update, which a system may limit node by node to keep it valid.
+
+        Args:
+            state: (rows, variables).
+            update: (rows, variables).
+
+        Returns:
+            A new array, which must be their sum to first order in the update. That sum is the default.
+        """
+        return state + update
 
     def defect(self, state: Floats) -> str | None:
         """What makes a state invalid, for messages.

@@ -26,11 +26,11 @@ def out(finished, tmp_path):
 def test_the_ci_case_runs_the_whole_chain_and_follows_the_contract(finished):
     out, result = finished
     truth = table(out / "fom" / "history.csv")
-    assert truth.dtype.names == ("time", "front_wall", "cl", "cd")
+    assert truth.dtype.names == ("time", "front_wall", "cl", "cd", "cm", "cd_pressure", "cd_friction")
     np.testing.assert_allclose(truth["time"], 0.02 * np.arange(151), atol=1e-14)
     assert {"status": "completed", "steps": 150, "nodes": 730, "ranks": 1}.items() <= summary(out / "fom").items()
     surface = table(out / "fom" / "surface.csv")
-    assert surface.dtype.names == ("marker", "x", "y", "z", "cp", "cf_x", "cf_y", "cf_z")
+    assert surface.dtype.names == ("marker", "x", "y", "z", "cp", "cf_x", "cf_y", "cf_z", "y_plus", "heat_flux")
     assert (surface["cf_x"][surface["x"] < -0.5] > 0).all()
 
     rows = {row["method"]: row for row in table(out / "comparison.csv")}

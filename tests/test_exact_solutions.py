@@ -50,44 +50,49 @@ REYNOLDS = 20.0
 
 
 def manufactured(points):
-    """Density, three velocities and pressure."""
+    """Density, the velocities and pressure."""
     waves = np.array([[2.0, 1.0, -1.5], [1.0, -2.0, 1.5], [-1.5, 2.0, 1.0], [2.0, 1.5, 2.0], [1.0, 2.0, -2.0]])
-    return np.array([1.0, 1.0, 0.4, 0.3, 3.0]) + np.array([0.2, 0.2, 0.2, 0.2, 0.5]) * np.sin(
-        points @ waves.T + np.arange(5)
-    )
+    phases, dimension = points @ waves.T[: points.shape[1]] + np.arange(5), points.shape[1]
+    gas = np.array([1.0, 1.0, 0.4, 0.3, 3.0]) + np.array([0.2, 0.2, 0.2, 0.2, 0.5]) * np.sin(phases)
+    return gas[:, [*range(dimension + 1), 4]]
 
 
 def derivative(function, points, step):
-    """(nodes, 3, ...) by central differences."""
+    """(nodes, d, ...) by central differences."""
     return np.stack(
-        [(function(points + shift) - function(points - shift)) / (2 * step) for shift in step * np.eye(3)], axis=1
+        [
+            (function(points + shift) - function(points - shift)) / (2 * step)
+            for shift in step * np.eye(points.shape[1])
+        ],
+        axis=1,
     )
 
 
 def navier_stokes_flux(points):
-    """(nodes, 3, 5) of the manufactured solution, written out apart from the package."""
+    """(nodes, d, d + 2) of the manufactured solution, written out apart from the package."""
     gas = manufactured(points)
-    density, velocity, pressure = gas[:, 0], gas[:, 1:4], gas[:, 4]
-    slopes = derivative(manufactured, points, 1e-4)[:, :, 1:4]
-    heat = 3.5 / 0.72 / REYNOLDS * derivative(lambda p: manufactured(p)[:, 4] / manufactured(p)[:, 0], points, 1e-4)
-    stress = (slopes + slopes.swapaxes(1, 2) - 2 / 3 * np.einsum("nii,jk->njk", slopes, np.eye(3))) / REYNOLDS
-    stress -= pressure[:, None, None] * np.eye(3)
+    density, velocity, pressure = gas[:, 0], gas[:, 1:-1], gas[:, -1]
+    slopes = derivative(manufactured, points, 1e-4)[:, :, 1:-1]
+    heat = 3.5 / 0.72 / REYNOLDS * derivative(lambda p: manufactured(p)[:, -1] / manufactured(p)[:, 0], points, 1e-4)
+    stress = (
+        slopes + slopes.swapaxes(1, 2) - 2 / 3 * np.einsum("nii,jk->njk", slopes, np.eye(points.shape[1]))
+    ) / REYNOLDS
+    stress -= pressure[:, None, None] * np.eye(points.shape[1])
     flux = velocity[:, :, None] * conservative(density, velocity, pressure)[:, None, :]
-    flux[:, :, 1:4] -= stress
-    flux[:, :, 4] -= np.einsum("nij,nj->ni", stress, velocity) + heat
+    flux[:, :, 1:-1] -= stress
+    flux[:, :, -1] -= np.einsum("nij,nj->ni", stress, velocity) + heat
     return flux
 
 
 class Forced(System):
     """The flow with the manufactured source, and the exact state held at the boundary nodes."""
 
-    def __init__(self, cells):
-        mesh = box(cells, cells, cells, distortion=0.15)
+    def __init__(self, mesh):
         inside = np.flatnonzero(((mesh.points > 0) & (mesh.points < 1)).all(axis=1))
         self.flow = flow_system(mesh, "farfield", model="laminar", reynolds=REYNOLDS).restrict(inside)
         self.nodes, self.rows, self.scales = np.arange(len(inside)), len(inside), self.flow.scales
-        gas = manufactured(self.flow.submesh.mesh.points)
-        self.exact = conservative(gas[:, 0], gas[:, 1:4], gas[:, 4])
+        gas = manufactured(mesh.points[self.flow.nodes])
+        self.exact = conservative(gas[:, 0], gas[:, 1:-1], gas[:, -1])
         self.source = np.einsum("niiv->nv", derivative(navier_stokes_flux, mesh.points[inside], 1e-3))
         self.volumes = dual_metrics(mesh).dual_volumes[inside]
 
@@ -102,14 +107,15 @@ class Forced(System):
         return self.flow.jacobian_action(self.whole(state), time, padded)
 
     def approximate_jacobian(self, state, time, precision):
-        return self.flow.approximate_jacobian(self.whole(state), time, precision).tocsr()[:, : state.size].tobsr((5, 5))
+        matrix = self.flow.approximate_jacobian(self.whole(state), time, precision)
+        return matrix.tocsr()[:, : state.size].tobsr(matrix.blocksize)
 
     def restrict(self, rows):
         raise NotImplementedError
 
 
-def manufactured_errors(cells):
-    system = Forced(cells)
+def manufactured_errors(mesh):
+    system = Forced(mesh)
     exact = system.exact[: system.rows]
     solver, cfl = SteadySolver(Newton(system, SELF), exact, 1e10), 1e3
     for _ in range(20):
@@ -119,9 +125,36 @@ def manufactured_errors(cells):
     pytest.fail("the steady solver did not converge")
 
 
-def test_a_manufactured_navier_stokes_solution_converges_at_second_order_on_tetrahedra(page):
-    orders = np.log2(manufactured_errors(10) / manufactured_errors(20))
-    page.check("Manufactured Navier-Stokes, tetrahedra", "lowest order of a variable", orders.min(), "2", 1.8, np.inf)
+@pytest.mark.parametrize(
+    ("name", "kind", "dimension", "cells"),
+    [
+        ("tetrahedra", "simplices", 3, 10),
+        ("triangles", "simplices", 2, 24),
+        ("quadrilaterals", "boxes", 2, 24),
+        ("quadrilaterals and triangles", "mixed", 2, 24),
+        pytest.param("hexahedra", "boxes", 3, 12, marks=pytest.mark.long),
+        pytest.param("prisms", "prisms", 3, 12, marks=pytest.mark.long),
+        pytest.param("pyramids", "pyramids", 3, 12, marks=pytest.mark.long),
+        pytest.param("all four solids", "mixed", 3, 12, marks=pytest.mark.long),
+    ],
+)
+def test_a_manufactured_navier_stokes_solution_converges_at_second_order(page, name, kind, dimension, cells):
+    """Solids of one kind have their nodes moved at random. The other meshes are bent and stretched."""
+    shape = {"distortion": 0.15} if dimension == 3 and kind != "mixed" else {"warp": 0.12}
+    coarse, fine = (manufactured_errors(box(*[count] * dimension, kind=kind, **shape)) for count in (cells, 2 * cells))
+    order = np.log2(coarse / fine).min()
+    page.check(f"Manufactured Navier-Stokes, {name}", "lowest order of a variable", order, "2", 1.8, np.inf)
+
+
+@pytest.mark.parametrize("kind", ["boxes", "prisms", "pyramids", "mixed"])
+def test_a_uniform_flow_stays_uniform_on_distorted_cells_of_every_kind(page, kind):
+    mesh = box(6, 4, 4, distortion=0.1, kind=kind)
+    # Its far field is warped too.
+    mesh.points[:, 2] *= 1.0 + 0.2 * np.sin(5.0 * mesh.points[:, 0] * mesh.points[:, 1])
+    conditions = ["inlet", "outlet", "slip", "symmetry", "symmetry", "farfield"]
+    system = flow_system(mesh, conditions, model="sa", reynolds=1e4)
+    rates = np.abs(system.rhs(system.free_stream_state(), 0.0) / system.scales)[:, :5].max()
+    page.check(f"Uniform flow, distorted mesh, {kind}", "largest rate of change of the gas", rates, "0", 0, 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -153,7 +153,7 @@ def test_negative_pressure_gives_the_time_and_the_place_and_keeps_the_history(tm
 
 def test_a_reduced_model_that_blows_up_is_a_result_of_run_and_an_error_of_rom(tmp_path):
     fragile = [
-        'pod={energy = 0.9999, scaling = "variable"}',
+        'pod={modes = 18, scaling = "variable"}',
         "hyper.training=lspg-residuals",
         "hyper.sample_nodes=4",
         "hyper.attempts=1",

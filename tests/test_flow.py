@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from flows import box, flow_system, full_model, rough_state, trajectory
+from flows import box, flow_system, full_model, rough_state, sector, trajectory
+from scipy.integrate import trapezoid
 
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.mesh.probes import locate_probes
@@ -40,6 +41,23 @@ CASES = {
         {"airfoil": "no-slip", "farfield": "farfield"},
         model="sa",
         reynolds=1e4,
+    ),
+    "mixed solids, delayed DES, low Mach": lambda: flow_system(
+        box(6, 5, 4, distortion=0.1, kind="mixed"),
+        ["farfield", "outlet", "wall-function", "symmetry", HOT_WALL, "symmetry"],
+        steady=True,
+        model="ddes",
+        mach=0.3,
+        reynolds=1e4,
+    ),
+    "periodic by a turn": lambda: flow_system(
+        sector(9, 50, "mixed"),
+        ["periodic", "periodic", HOT_WALL, "farfield"],
+        {"limiter": "van-albada"},
+        model="sa",
+        mach=0.3,
+        reynolds=1e4,
+        body_force=[0.1, 0.2],
     ),
     "first order": lambda: flow_system(
         box(9, 8, distortion=0.2),
@@ -100,6 +118,12 @@ def test_single_precision_products_agree_with_double():
     state, vectors = rough_state(system, size=0.02), directions(system, 19)
     single = system.jacobian_on(vectors.astype(np.float32))(state, 0.0)
     assert relative_error(single, system.jacobian_action(state, 0.0, vectors)) < 1e-6
+
+
+def test_the_action_in_single_precision_agrees_with_double(system):
+    state, vector = rough_state(system, size=0.02), directions(system, 1)
+    single = system.single_precision_action(state, 0.0)(vector[:, :, 0])
+    assert relative_error(single, system.jacobian_action(state, 0.0, vector)[:, :, 0]) < 1e-4
 
 
 def test_the_preconditioners_matrix_is_the_exact_jacobian_of_the_first_order_scheme():
@@ -166,8 +190,12 @@ def test_forces_and_probes_are_exact_for_a_linear_pressure_and_shear():
     outputs = Outputs(system.problem, output_submesh(system.problem, system.submesh, probes), probes)
     force_x, force_y, (cos, sin) = 3 / 50, -0.4, (np.sqrt(0.75), 0.5)
     expected = [1 + 0.8 * 0.37 / free, force_y * cos - force_x * sin, force_x * cos + force_y * sin]
+    # The pressure 0.8 x pushes the wall down. Its moment about x = 0.25 is summed at the nodes, by the trapezoidal
+    # rule.
+    wall = np.sort(x[y == 0.0])
+    expected += [trapezoid(0.8 * wall * (wall - 0.25), wall), force_y * sin, force_x * cos]
     np.testing.assert_allclose(outputs.measure(state[outputs.nodes]), expected, rtol=1e-12)
     table = outputs.surface(state[outputs.nodes])[1]
     np.testing.assert_allclose(
-        table[:, 3:], np.outer(table[:, 0], [1.6, 0, 0, 0]) + np.array([0, 6 / 50, 0, 0]), atol=1e-12
+        table[:, 3:7], np.outer(table[:, 0], [1.6, 0, 0, 0]) + np.array([0, 6 / 50, 0, 0]), atol=1e-12
     )

@@ -35,7 +35,7 @@ class Belt(StrongCondition):
         return [self.speed, 0.0]
 
     @classmethod
-    def rows(cls, problem, patch, mirrors):
+    def rows(cls, problem, patch):
         return Term(belt_node, "net primitive", {"velocity": patch.values})
 
     @classmethod

@@ -182,8 +182,9 @@ def test_a_command_of_the_release_recomputes_nothing(old, commands, status):
     assert [name for name in before | after if before.get(name) != after.get(name)] == []
     assert not (old.out / "superseded").exists()
     # Galerkin's weights on a wall function are corrected, and its stored runs say that they keep the old ones.
-    # So does a basis in the inner product of that time.
-    warnings = [line for line in said.splitlines() if "warning" in line and "pod.scaling was 'variable'" not in line]
+    # So does a basis in the inner product of that time, and a run in its discretisation.
+    kept = ("pod.scaling was 'variable'", "space.revision was 1")
+    warnings = [line for line in said.splitlines() if "warning" in line and not any(each in line for each in kept)]
     assert [line for line in warnings if "when Galerkin gave" not in line] == []
     assert ("A new run would differ" in "".join(warnings)) == ("galerkin: reusing" in said and old.out.name == "cavity")
     for name, (_, text) in summaries.items():

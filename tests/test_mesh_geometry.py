@@ -12,8 +12,9 @@ from romflow.errors import InputError
 from romflow.mesh.cavity import cavity_mesh
 from romflow.mesh.dual import dual_metrics
 from romflow.mesh.files import read_mesh
-from romflow.mesh.gradients import gradient_weights, reconstruction_weights
+from romflow.mesh.gradients import amplifying_nodes, gradient_weights, neighbours_of, with_least_squares
 from romflow.mesh.graph import edges_of, partition, reorder
+from romflow.mesh.mirrors import InPlanes
 from romflow.mesh.probes import locate_probes
 from romflow.mesh.quality import describe
 from romflow.mesh.shapes import airfoil_mesh, bump_mesh, plate_mesh
@@ -49,7 +50,11 @@ def test_reconstruction_in_thin_curved_cells_is_exact_for_linear_fields_and_foll
     # The layer's number changes by at most one between neighbours, as a boundary layer's velocity might.
     field = np.column_stack([np.arange(len(mesh.points)) % (len(mesh.points) // 64), mesh.points]).astype(float)
     steepest = []
-    for chosen in (weights, reconstruction_weights(mesh.points, starts, neighbours, weights)):
+    stencil = mesh.points, neighbours_of(edges_of(mesh), len(mesh.points)), weights
+    for chosen in (
+        weights,
+        with_least_squares(*stencil, amplifying_nodes(*stencil, InPlanes.none(2)), InPlanes.none(2)),
+    ):
         gradient = np.empty((len(mesh.points), 2, 3))
         Stencil(starts, neighbours, chosen).apply(field, gradient)
         np.testing.assert_allclose(gradient[:, :, 1:], np.broadcast_to(np.eye(2), (len(field), 2, 2)), atol=1e-10)
@@ -75,7 +80,7 @@ def test_wall_distance_equals_the_nearest_point_of_any_face(dimension):
 
 def test_ordering_brings_neighbours_together_and_parts_are_even_and_compact():
     mesh = reorder(cavity_mesh(0.03))
-    edges = edges_of(mesh.cells)[0]
+    edges = edges_of(mesh)
     assert np.diff(edges).max() < 4 * np.sqrt(len(mesh.points))
     owners = partition(mesh, 3)
     assert np.bincount(owners).max() < 1.05 * len(owners) / 3

@@ -13,8 +13,9 @@ from romflow.mesh.deformed_file import Original
 from romflow.mesh.dual import cell_metrics
 from romflow.mesh.extrude import extrude
 from romflow.mesh.files import read_mesh, write_mesh
-from romflow.mesh.gradients import reconstruction_weights
+from romflow.mesh.gradients import Neighbours, with_least_squares
 from romflow.mesh.graph import reorder
+from romflow.mesh.mirrors import InPlanes
 from romflow.mesh.motion import MovingPoints, cells_at_risk
 from romflow.mesh.shapes import airfoil_mesh
 from romflow.mesh.simplex import cell_volumes
@@ -104,7 +105,8 @@ def test_the_compiled_metrics_keep_their_digits_in_a_needle():
     assert np.abs(identities - np.eye(3)).max() < 1e-6
 
     around = np.arange(1, 12, dtype=np.int32)
-    weights = reconstruction_weights(points, np.int32([0, 11]), around, np.zeros((11, 3)), np.array([0]))
+    neighbours = Neighbours(np.int32([0, 11]), around, 2 * around)
+    weights = with_least_squares(points, neighbours, np.zeros((11, 3)), np.array([0]), InPlanes.none(3))
     exact = np.linalg.pinv(points[around] - points[0]).T
     np.testing.assert_allclose(weights, exact, atol=1e-8 * np.abs(exact).max())
 

@@ -70,7 +70,7 @@ def test_spalart_allmaras_is_in_balance_in_a_layer_of_constant_stress(y_plus):
     nu_tilde, slope = 0.41 * y_plus, np.array([0.41])
     vorticity = 1.0 / (1.0 + sa.eddy_viscosity(nu_tilde, 1.0))
     diffusion = 0.41 * (sa.diffusivity(nu_tilde + 0.41, 1.0) - sa.diffusivity(nu_tilde, 1.0))
-    gains = diffusion + sa.gradient_source(1.0, 1.0, np.zeros(1), slope)
+    gains = diffusion + sa.drift(1.0, 1.0, np.zeros(1), slope) @ slope
     assert sa.source(nu_tilde, 1.0, shear(vorticity), y_plus) == pytest.approx(-gains, rel=1e-10)
 
 

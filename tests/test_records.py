@@ -48,7 +48,7 @@ def test_a_new_reference_area_rescales_the_forces_of_every_run(stored, out):
     result = romflow("run", CI_CASE, "--out", out, set=[*SHORT, "flow.reference_area=0.04"])
     assert (segments(out), result.stderr, (out / "superseded").exists()) == (before, "", False)
     for run in ("startup/transient", "fom", "rom/lspg", "rom/ecsw"):
-        np.testing.assert_allclose(history(out / run), history(stored / run) * [1, 1, 0.25, 0.25], rtol=1e-15)
+        np.testing.assert_allclose(history(out / run), history(stored / run) * [1, 1, *[0.25] * 5], rtol=1e-15)
     for run in ("fom", "rom/ecsw"):
         assert summary(out / run)["outputs"]["cd"]["mean"] == pytest.approx(history(out / run)[:, 3].mean())
     assert summary(out / "rom/ecsw")["errors"]["cd"] == pytest.approx(summary(stored / "rom/ecsw")["errors"]["cd"])
@@ -85,7 +85,7 @@ def test_between_sparse_snapshots_it_is_interpolated_and_a_dropped_probe_comes_b
     np.testing.assert_allclose(found[[*range(0, 21, 3), 20]], truth[[*range(0, 21, 3), 20]], atol=1e-12, rtol=0)
     assert np.abs(found - truth).max() < np.abs(np.interp(range(21), range(0, 21, 3), truth[::3]) - truth)[:19].max()
     assert romflow("fom", CI_CASE, "--out", out, set=sparse).stderr == ""
-    np.testing.assert_allclose(history(out / "fom"), probed[:21, [0, 1, 3, 4]], atol=1e-12, rtol=0)
+    np.testing.assert_allclose(history(out / "fom"), np.delete(probed[:21], 2, axis=1), atol=1e-12, rtol=0)
 
 
 def test_without_snapshots_a_new_probe_repeats_the_run_but_never_its_start_up(out, probed):
@@ -114,7 +114,9 @@ def test_a_record_holds_every_key_with_the_value_that_it_had(stored):
         "reconstruction": "linear",
         "limiter": "none",
         "dissipation": 0.3,
-        "revision": 1,
+        "low_mach": None,
+        "split": False,
+        "revision": 2,
     }
     assert (record["case"]["time"]["max_iterations"], record["case"]["hyper"]["attempts"]) == (50, 3)
     assert "limiter" not in record["given"]["space"]
@@ -155,7 +157,7 @@ def test_a_stored_run_keeps_its_discretisation_when_it_is_resumed_or_reduced(sto
     np.testing.assert_array_equal(history(out / "rom/later"), history(stored / "rom/lspg"))
     romflow("run", CI_CASE, "--out", out, set=SHORT)
     romflow("fom", CI_CASE, "--out", out, set=[*SHORT, "time.end=0.6"])
-    np.testing.assert_allclose(history(out / "fom"), probed[:, [0, 1, 3, 4]], atol=1e-8, rtol=0)
+    np.testing.assert_allclose(history(out / "fom"), np.delete(probed, 2, axis=1), atol=1e-8, rtol=0)
     np.testing.assert_allclose(
         api.load_model(out).predict().history["cd"], history(stored / "rom/ecsw")[:, 3], atol=1e-12
     )
@@ -175,8 +177,8 @@ def test_another_run_in_the_same_folder_takes_the_new_default(tmp_path, later_re
 def test_format_1_is_read_with_the_defaults_of_its_day(tmp_path, later_release, monkeypatch):
     shutil.unpack_archive(ROOT / "tests" / "stored" / "format-1.zip", tmp_path)
     case, out = tmp_path / "unsteady.toml", tmp_path / "unsteady"
-    monkeypatch.setattr(flow_settings, "LATEST_REVISION", 2)
-    later_release(Space, "revision", 2)
+    monkeypatch.setattr(flow_settings, "LATEST_REVISION", 3)
+    later_release(Space, "revision", 3)
     later_release(Space, "dissipation", 0.1)
     result = romflow("rom", case, "--out", out, "--name", "later")
     assert "default of space.revision was 1" in result.stderr
@@ -187,7 +189,7 @@ def test_format_1_is_read_with_the_defaults_of_its_day(tmp_path, later_release, 
 
 def test_a_run_of_a_later_discretisation_is_neither_continued_nor_replaced(out):
     for path in out.rglob("record.json"):
-        path.write_text(path.read_text().replace('"revision": 1', '"revision": 2'))
+        path.write_text(path.read_text().replace('"revision": 2', '"revision": 3'))
     assert "upgrade romflow" in romflow("fom", CI_CASE, "--out", out, set=[*SHORT, "time.end=1"], status=2).stderr
     assert not (out / "superseded").exists()
 

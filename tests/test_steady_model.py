@@ -26,6 +26,7 @@ COARSE += ["hyper.spare_methods=[]"]
 POINTS = [{"angle_of_attack": a, "mach": m} for a, m in np.random.default_rng(0).uniform([0, 0.5], [4, 0.7], (8, 2))]
 UNITS = (np.array([list(point.values()) for point in POINTS]) - [0, 0.5]) / [4, 0.2]
 FORCES = ("cl", "cd")
+OUTPUTS = (*FORCES, "cm", "cd_pressure", "cd_friction")
 
 
 def do(command, out, *options, set=(), **more):
@@ -150,7 +151,7 @@ def test_an_output_that_interpolation_wins_is_answered_by_it_unless_the_model_sh
         api.load_model(out).predict(mach=0.55, angle_of_attack=1),
         RBFInterpolator(*runs, kernel="cubic"),
     )
-    assert prediction.answered_by == {"cl": "dwr", "cd": "cubic interpolation"}
+    assert prediction.answered_by == dict.fromkeys(OUTPUTS, "dwr") | {"cd": "cubic interpolation"}
     assert prediction.outputs["cd"]["value"] == pytest.approx(cubic([[0.25, 0.25]])[0, 1])
     ahead, behind = cubic([[0.25, 0.25 + 1e-6], [0.25, 0.25 - 1e-6]])[:, 1]
     assert prediction.gradients["cd"]["mach"] == pytest.approx((ahead - behind) / (2e-6 * 0.2), rel=1e-5)
@@ -164,7 +165,7 @@ def test_the_models_file_alone_gives_the_same_and_the_last_row_is_the_answer(tra
         for figure in ("value", "error"):
             np.testing.assert_allclose(forces(found["outputs"], figure), forces(expected.outputs, figure), rtol=1e-6)
         assert found["gradients"]["cl"] == pytest.approx(expected.gradients["cl"])
-        np.testing.assert_array_equal(history(folder)[-1, 1:], forces(found["outputs"]))
+        np.testing.assert_array_equal(history(folder)[-1, 1:], [found["outputs"][name]["value"] for name in OUTPUTS])
         np.testing.assert_allclose(table(folder / "surface.csv")["cp"], expected.surface["cp"], atol=1e-6)
 
 
@@ -173,12 +174,14 @@ def test_what_it_cannot_promise_the_full_solver_finishes_and_says_so(out, model)
     said = do("rom", out, "--name", "exact", set=["rom.accuracy=1.01e-6"]).stdout
     found = summary(out / "rom" / "exact")
     assert "finished by the full solver" in said
-    assert found["answered_by"] == dict.fromkeys(FORCES, "full model")
+    assert found["answered_by"] == dict.fromkeys(OUTPUTS, "full model")
     np.testing.assert_allclose(forces(found["outputs"]), true, atol=1e-7)
-    np.testing.assert_array_equal(history(out / "rom" / "exact")[-1, 1:], forces(found["outputs"]))
+    np.testing.assert_array_equal(
+        history(out / "rom" / "exact")[-1, 1:], [found["outputs"][name]["value"] for name in OUTPUTS]
+    )
     assert found["gradients"]["cd"] == pytest.approx(summary(out / "fom")["gradients"]["cd"], rel=1e-3)
     assert np.abs(forces(model.predict().outputs) - true).max() > 1e-6
-    assert model.predict(accuracy=0.1).answered_by == dict.fromkeys(FORCES, "dwr")
+    assert model.predict(accuracy=0.1).answered_by == dict.fromkeys(OUTPUTS, "dwr")
     with pytest.warns(UserWarning, match="outside"):
         assert model.predict(accuracy=0.1, mach=0.49).answered_by["cl"] == "full model"
 
@@ -345,7 +348,7 @@ def test_a_symmetry_of_the_runs_deceives_neither_the_choice_nor_the_estimates(tm
     options = [*SMALL, f"parameters={parameters}", f"flow.angle_of_attack={angle}", "rom.accuracy=0.01"]
     assert "warning" not in romflow("run", AIRFOIL, "--out", tmp_path, set=options).stderr
     found, true = summary(tmp_path / "rom" / "dwr"), forces(summary(tmp_path / "fom")["outputs"])
-    assert found["answered_by"] == dict.fromkeys(FORCES, "dwr")
+    assert found["answered_by"] == dict.fromkeys(OUTPUTS, "dwr")
     np.testing.assert_allclose(forces(found["outputs"]), true, atol=2e-5)
     assert (np.abs(forces(found["outputs"]) - true) <= forces(found["outputs"], "error")).all()
 

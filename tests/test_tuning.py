@@ -165,7 +165,7 @@ def test_a_flows_errors_are_marked_and_set_beside_the_alternatives(flow):
     ours, truth = history(out / "rom" / "ecsw"), history(out / "fom")[121:]
     errors = [
         np.sqrt(np.mean((np.interp(truth[:, 0], ours[:, 0], ours[:, k]) - truth[:, k]) ** 2)) / truth[:, k].std()
-        for k in (1, 2, 3)
+        for k in range(1, 7)
     ]
     assert [each["fluctuation"] for each in run["prediction_errors"].values()] == pytest.approx(errors)
     assert max(errors) <= 2 * run["expected_error"]

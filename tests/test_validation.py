@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from commands import ROOT, romflow, table
+from commands import ROOT, romflow, summary, table
 
 DATA = ROOT.parent / "shared" / "data"
 pytestmark = [
@@ -117,10 +117,69 @@ def test_the_wing_converges_and_follows_wing_theory(page, wing):
     slope = 2 * np.pi * 3.8 / (2 + np.sqrt(4 + 3.8**2 * (1 - 0.7**2 + np.tan(np.radians(23.3)) ** 2)))
     rise = wing[2]["cl"][-1] - wing[0]["cl"][-1]
     page.near("ONERA M6", "rise of CL over 2 degrees", rise, round(slope * np.radians(2) / 2, 4), "wing theory", 0.05)
+    page.near("ONERA M6", "CL", wing[2]["cl"][-1], 0.0725, "wing theory", 0.05)
 
 
-@pytest.mark.xfail(
-    strict=True, reason="the range includes SU2's lift of 0.041 at zero incidence: see docs/validation.md"
+def test_the_bump_in_a_channel(page, tmp_path):
+    last = solve("bump", tmp_path)[0][-1]
+    page.near("Bump, 89 x 41", "CL", last["cl"], 0.0242, "FUN3D", 0.04)
+    page.check("Bump, 89 x 41", "CD", last["cd"], "0.00421 (FUN3D); 0.00357 converged", 0.0035, 0.0051)
+
+
+def test_the_bump_in_three_dimensions(page, tmp_path):
+    last = solve("bump", tmp_path, "flow.lift_axis=z", "boundaries.sides=symmetry", mesh="bump3d_9x89x41.su2")[0][-1]
+    page.near("3-D bump, 9 x 89 x 41", "CL", last["cl"], 0.0244, "FUN3D", 0.06)
+    page.check("3-D bump, 9 x 89 x 41", "CD", last["cd"], "0.00523 (FUN3D)", 0.0035, 0.0063)
+
+
+def test_the_turbulent_airfoil(page, tmp_path):
+    level = solve("turbulent_airfoil", tmp_path / "0")[0][-1]
+    history, surface = solve("turbulent_airfoil", tmp_path / "10", "flow.angle_of_attack=10")
+    page.plot("NACA 0012, 10 degrees", ("x", "cp"), {"romflow": (surface["x"], surface["cp"])}, ylim=(1.3, -6))
+    page.check("NACA 0012, 225 x 65, 0 degrees", "size of CL", abs(level["cl"]), "0", 0, 0.0003)
+    page.near("NACA 0012, 225 x 65, 0 degrees", "CD", level["cd"], 0.00819, "CFL3D, fine grid", 0.04)
+    page.near("NACA 0012, 225 x 65, 10 degrees", "CL", history["cl"][-1], 1.0909, "CFL3D, fine grid", 0.015)
+    page.near("NACA 0012, 225 x 65, 10 degrees", "CD", history["cd"][-1], 0.01231, "CFL3D, fine grid", 0.08)
+
+
+def test_a_symmetric_airfoil_has_opposite_lifts(page, tmp_path):
+    up, down = (
+        solve("turbulent_airfoil", tmp_path / str(angle), f"flow.angle_of_attack={angle}", mesh="n0012_113-33.su2")[0]
+        for angle in (10, -10)
+    )
+    page.check(
+        "NACA 0012, 113 x 33", "sum of CL at 10 and -10 degrees", abs(up["cl"][-1] + down["cl"][-1]), "0", 0, 0.001
+    )
+
+
+def test_the_transonic_turbulent_airfoil(page, tmp_path):
+    history, surface = solve("rae2822", tmp_path)
+    page.plot("RAE 2822, case 9", ("x", "cp"), {"romflow": (surface["x"], surface["cp"])}, ylim=(1.3, -1.5))
+    page.near("RAE 2822", "CL", history["cl"][-1], 0.8275, "SU2", 0.03)
+    page.near("RAE 2822", "CD", history["cd"][-1], 0.01792, "SU2", 0.06)
+    page.check("RAE 2822", "cm", history["cm"][-1], "-0.098 (SU2); -0.099 (experiment)", -0.104, -0.092)
+
+
+def test_the_three_element_airfoil(page, tmp_path):
+    last = solve("high_lift", tmp_path)[0][-1]
+    page.near("30P30N", "CL", last["cl"], 2.830, "SU2 8.3", 0.02)
+    page.near("30P30N", "CD", last["cd"], 0.0522, "SU2 8.3", 0.12)
+
+
+def test_the_turbine_cascade_balances_its_mass(page, tmp_path):
+    solve("cascade", tmp_path)
+    flows = summary(tmp_path / "fom")["mass_flow"]
+    page.check("VKI cascade", "outflow over inflow, less 1", abs(flows["outflow"] / flows["inflow"] + 1), "0", 0, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("case", "restart", "options"),
+    [
+        ("airfoil", "mesh_NACA0012_inv_solution_flow.csv", []),
+        ("turbulent_airfoil", "su2_solution_flow_sa_225-65.dat", ["flow.angle_of_attack=10"]),
+    ],
 )
-def test_the_wings_lift_lies_in_the_range_around_su2s(page, wing):
-    page.check("ONERA M6", "CL", wing[2]["cl"][-1], "0.107 (SU2)", 0.09, 0.14)
+def test_a_run_from_su2s_solution_begins_near_its_end(tmp_path, case, restart, options):
+    history = solve(case, tmp_path, f"startup.solution={DATA / 'restart' / restart}", *options)[0]
+    assert history["cl"][0] == pytest.approx(history["cl"][-1], rel=0.03)
+    assert history["cd_friction"][0] == pytest.approx(history["cd_friction"][-1], rel=0.1)

@@ -1,7 +1,7 @@
 """Statistics and errors of a run's history: its outputs at each time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -23,6 +23,15 @@ def finite(value: float) -> float | None:
 
 def outputs_of(history: History) -> list[str]:
     return [name for name in history if name not in ("time", "residual")]
+
+
+def arranged(names: Iterable[str]) -> list[str]:
+    """In the order of a history's table, where a steady run's `residual` directly follows `cd`."""
+    order = list(names)
+    if "residual" in order and "cd" in order:
+        order.remove("residual")
+        order.insert(order.index("cd") + 1, "residual")
+    return order
 
 
 def output_errors(ours: History, theirs: History, name: str) -> SignalErrors:

@@ -169,7 +169,7 @@ class FlowCase:
 
     @property
     def cells(self) -> Ints:
-        """(cells, dimension + 1) the nodes of its triangles or tetrahedra."""
+        """(cells, corners) the nodes of each cell. One with fewer corners than the largest repeats its last."""
         return self._mesh().cells
 
     @property

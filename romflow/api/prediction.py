@@ -72,7 +72,7 @@ class Prediction:
 
     @cached_property
     def surface(self) -> dict[str, np.ndarray]:
-        """The columns of surface.csv: each wall node's `marker`, `x`, `y`, `z`, `cp`, `cf_x`, `cf_y` and `cf_z`."""
+        """The columns of surface.csv: each wall node's `marker`, position, `cp`, friction, `y_plus` and `heat_flux`."""
         predictor, prediction = self._steady("a surface")
         outputs, state = predictor.walls(prediction)
         return surface_columns(outputs.markers, [outputs.surface(state)])

@@ -24,6 +24,13 @@ BASELINE: dict[str, dict[str, Any]] = {
         "reference_area": 1.0,
         "viscosity": "constant",
         "temperature_kelvin": 288.15,
+        "reynolds_length": 1.0,
+        "sideslip": 0.0,
+        "reference_length": 1.0,
+        "moment_centre": [0.25, 0.0, 0.0],
+        "coefficients": [],
+        "target_cl": None,
+        "body_force": None,
     },
     "boundaries": {
         "delta": None,
@@ -33,10 +40,25 @@ BASELINE: dict[str, dict[str, Any]] = {
         "direction": None,
         "mach": None,
         "pressure_ratio": None,
+        "partner": None,
     },
-    "space": {"reconstruction": "linear", "limiter": "none", "dissipation": 1.0, "revision": 1},
-    "time": {"scheme": "bdf2", "dt": None, "end": None, "tolerance": None, "max_iterations": None},
-    "startup": {"steady_iterations": 0, "cfl": 100.0, "transient": 0.0, "dt": None},
+    "space": {
+        "reconstruction": "linear",
+        "limiter": "none",
+        "dissipation": 1.0,
+        "revision": 1,
+        "low_mach": None,
+        "split": False,
+    },
+    "time": {
+        "scheme": "bdf2",
+        "dt": None,
+        "end": None,
+        "tolerance": None,
+        "max_iterations": None,
+        "force_tolerance": None,
+    },
+    "startup": {"steady_iterations": 0, "cfl": 100.0, "transient": 0.0, "dt": None, "solution": None},
     "solver": {"petsc_options": "", "gradients": []},
     "snapshots": {"every": 1},
     "pod": {
@@ -75,10 +97,15 @@ BASELINE: dict[str, dict[str, Any]] = {
     },
 }
 
-#: Keys that change no stored state.
+#: Keys that change no stored state. A target lift does, as an input of its own run.
 HARMLESS: frozenset[Key] = frozenset(
     {
         ("flow", "reference_area"),
+        ("flow", "reference_length"),
+        ("flow", "moment_centre"),
+        ("flow", "coefficients"),
+        ("flow", "target_cl"),
+        ("time", "force_tolerance"),
         ("time", "end"),
         ("time", "max_iterations"),
         ("pod", "memory_mb"),

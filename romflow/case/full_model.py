@@ -44,8 +44,10 @@ class GeneratedMesh(Section):
     def name(self) -> str:
         return f"the generated {self.shape}"
 
-    def generate(self) -> Mesh:
-        return _GENERATORS[self.shape](**self.model_extra or {})
+    def generate(self, native: bool = True) -> Mesh:
+        """Its option `native` counts only if the scheme takes such cells."""
+        options = {key: value for key, value in (self.model_extra or {}).items() if native or key != "native"}
+        return _GENERATORS[self.shape](**options)
 
 
 MeshSource = Annotated[Path | GeneratedMesh, either(Path, GeneratedMesh, lambda v: isinstance(v, dict | GeneratedMesh))]
@@ -104,6 +106,8 @@ class Time(Section):
     """The reduction of the nonlinear residual in each step, by default 1e-3; for `steady` in all, by default 1e-8."""
     max_iterations: Count | None = None
     """The most Newton iterations in a step, by default 50. For `steady` in all, by default 1000."""
+    force_tolerance: Fraction | None = None
+    """A steady run also ends once `cl` and `cd` have stayed within this share of their size for four iterations."""
 
     @model_validator(mode="after")
     def _check(self) -> Time:
@@ -125,8 +129,11 @@ class Time(Section):
 
 
 class Startup(Section):
-    """How the state at time 0 is made from the free stream. Without this table it is the free stream."""
+    """How the state at time 0 is made. Without this table it is the free stream."""
 
+    solution: Path | None = None
+    """[Another solution](running.md#starting-from-another-solution) to begin with, of any mesh or flow: an output
+    folder, a run in one, or an SU2 restart file."""
     steady_iterations: Whole = 0
     """Iterations towards the steady flow, with Spalart-Allmaras in place of DES. They need not converge."""
     cfl: Positive = 100.0

@@ -18,7 +18,7 @@ from romflow.mesh.formats.text import plain_text
 
 # Setting one of these keys withdraws the other.
 _ALTERNATIVES = {("pod", "energy"): "modes", ("pod", "modes"): "energy"}
-_PATHS = (("mesh",), ("rom", "weighting"), ("slurm", "script"))
+_PATHS = (("mesh",), ("startup", "solution"), ("rom", "weighting"), ("slurm", "script"))
 _LARGEST_FILE = 1 << 20
 # What people write and TOML does not take, in the order of looking for it.
 _SLIPS = (

@@ -52,6 +52,8 @@ class Parameters(Section):
     """The same. Points are spread evenly in its logarithm."""
     angle_of_attack: Annotated[Range | None, Varies(("flow", "angle_of_attack"))] = None
     """The same."""
+    sideslip: Annotated[Range | None, Varies(("flow", "sideslip"))] = None
+    """The same."""
     boundaries: dict[str, dict[str, Range]] = Field(default_factory=dict)
     """The same for any number of a condition, as in `boundaries.outlet.pressure_ratio = [0.8, 0.95]`. That parameter's
     name is `outlet_pressure_ratio`."""

@@ -10,9 +10,11 @@ from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model
 from romflow.case.design import Design
 from romflow.case.full_model import MeshSource, SchemeTable, SnapshotSettings, Solver, Startup, Time
 from romflow.case.parameters import Parameters, Varies, parameter_keys
+from romflow.case.partners import partner_mistakes, with_partners
 from romflow.case.reduction import HyperSettings, PodSettings, RomSettings, SlurmSettings, SweepSettings, is_trained
 from romflow.case.shapes import Shape
 from romflow.errors import InputError, suggestion
+from romflow.flow.coefficients import COEFFICIENTS, FIRST, LATERAL, REFERENCES, USUAL, split_name
 from romflow.flow.settings import Boundary, Flow, Problem, Space
 from romflow.rom.hyper import DEFAULT_METHOD, HYPER_REDUCTIONS
 from romflow.rom.offline.basis import default_energy
@@ -43,7 +45,7 @@ class Case(Section):
     """A case file."""
 
     mesh: MeshSource
-    """A Gmsh, SU2 or UGRID file, relative to the case file. Or a [generator](meshes.md) with its options, such as
+    """A Gmsh, SU2, UGRID or CGNS file, relative to the case file. Or a [generator](meshes.md) with its options, such as
     `{ shape = "cavity", size = 0.01 }`."""
     flow: Flow
     boundaries: dict[str, Annotated[Boundary, BeforeValidator(_as_table)]]
@@ -77,8 +79,10 @@ class Case(Section):
 
     def _with_implied_defaults(self) -> Case:
         """With the defaults that depend on the kind of case."""
-        steady, tables = self.time.steady, dict(self)
+        steady, tables = self.time.steady, dict(self) | {"boundaries": with_partners(self.boundaries)}
+        lateral = LATERAL if "sideslip" in {*self.flow.model_fields_set, *self.design.ranges} else ()
         for applies, table, key, value in (
+            (True, "flow", "coefficients", [name for name in (*USUAL, *lateral) if name not in self.probes]),
             (steady and self.design.ranges, "rom", "methods", (DWR,)),
             (steady, "pod", "scaling", "variable"),
             (not steady and self.rom.accuracy, "hyper", "spare_methods", ()),
@@ -91,6 +95,8 @@ class Case(Section):
         for name in self.probes:
             if name in _RESERVED_COLUMNS or not name.isprintable() or not name.strip():
                 yield f"probes: {name!r} cannot name a column of history.csv: choose another name"
+        yield from partner_mistakes(self.boundaries)
+        yield from self._coefficient_mistakes()
         varied = self.design.ranges
         for name, boundary in self.boundaries.items():
             yield from (f"boundaries.{name}: {mistake}" for mistake in boundary.mistakes(self.flow, varied))
@@ -113,6 +119,24 @@ class Case(Section):
                 self.at(values)
         except InputError as error:
             yield f"parameters.{error}"
+
+    def _coefficient_mistakes(self) -> Iterator[str]:
+        walls, taken = [name for name, each in self.boundaries.items() if each.condition.wall], [*self.probes, *FIRST]
+        for name in self.flow.coefficients:
+            word, marker = split_name(name)
+            if word not in COEFFICIENTS:
+                yield f"flow.coefficients cannot name {word!r}: {suggestion(word, COEFFICIENTS)}"
+            elif marker not in (None, *walls):
+                yield f"flow.coefficients: {marker!r} is no wall: {suggestion(str(marker), walls)}"
+            elif name in taken:
+                yield f"flow.coefficients: history.csv has a column {name!r} already"
+            taken.append(name)
+        if self.flow.target_cl is not None and (not self.time.steady or self.parametric):
+            yield "flow.target_cl is for one steady run, without [parameters]"
+        elif self.flow.target_cl is not None and "angle_of_attack" in self.probes:
+            yield "probes: with flow.target_cl, 'angle_of_attack' names another column of history.csv"
+        if self.time.force_tolerance and (not self.time.steady or self.parametric):
+            yield "time.force_tolerance is for one steady run: training needs converged states"
 
     def _time_mistakes(self) -> Iterator[str]:
         names = [*SCHEMES, *self.schemes]
@@ -210,7 +234,7 @@ class Case(Section):
         return values
 
     def at_unit_area(self) -> Case:
-        return self.model_copy(update={"flow": self.flow.replaced({"reference_area": 1.0})})
+        return self.model_copy(update={"flow": self.flow.replaced(dict.fromkeys(REFERENCES, 1.0))})
 
     @property
     def gradient_parameters(self) -> list[str]:
@@ -259,7 +283,7 @@ class Case(Section):
         return tables
 
     def problem(self, dimension: int) -> Problem:
-        return Problem(self.flow, self.space, self.boundaries, dimension, self.shape_values)
+        return Problem(self.flow, self.space, self.boundaries, dimension, self.shape_values, self.time.steady)
 
     def scheme(self, name: str) -> Scheme:
         return self.schemes[name].scheme() if name in self.schemes else SCHEMES[name]

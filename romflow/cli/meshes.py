@@ -12,8 +12,11 @@ if TYPE_CHECKING:
 
 app = typer.Typer(help="Inspect, convert, extrude and generate meshes.", **PLAIN)
 
-MeshFile = Annotated[Path, typer.Argument(help="A Gmsh, SU2 or UGRID file.")]
+MeshFile = Annotated[Path, typer.Argument(help="A Gmsh, SU2, UGRID or CGNS file.")]
 NewMeshFile = Annotated[Path, typer.Argument(help="The file to write: .msh or .su2.")]
+Native = Annotated[
+    bool, typer.Option("--native", help="Keep quadrilaterals, prisms, pyramids and hexahedra, as viscous flow needs.")
+]
 
 
 def _write(mesh: "Mesh", path: Path) -> None:
@@ -29,15 +32,18 @@ def info(file: MeshFile) -> None:
     from romflow.mesh.files import read_mesh
     from romflow.mesh.quality import describe
 
-    print(describe(read_mesh(file)))
+    print(describe(read_mesh(file, native=True)))
 
 
 @app.command()
-def convert(file: MeshFile, target: NewMeshFile) -> None:
-    """Write a mesh as simplices in another format."""
-    from romflow.mesh.files import read_mesh
+def convert(file: MeshFile, target: NewMeshFile, native: Native = False) -> None:
+    """Write a mesh in another format: as simplices, unless its cells are kept."""
+    from romflow.mesh.files import read_mesh, read_unsplit
 
-    _write(read_mesh(file), target)
+    mesh = read_mesh(file, native=native)
+    _write(mesh, target)
+    if not native and any(block.shape[1] > mesh.dimension + 1 for block in read_unsplit(file)[1]):
+        print("Its cells are split into simplices, which gives more drag: --native keeps them.")
 
 
 @app.command()
@@ -46,12 +52,13 @@ def extrude(
     target: NewMeshFile,
     thickness: Annotated[float, typer.Option(help="The extent in z.")],
     layers: Annotated[int, typer.Option(help="The number of cells in z.")] = 1,
+    native: Native = False,
 ) -> None:
-    """Make a slab of tetrahedra from a plane mesh, with the new markers front and back."""
+    """Make a slab from a plane mesh, with the new markers front and back."""
     from romflow.mesh.extrude import extrude
     from romflow.mesh.files import read_mesh
 
-    _write(extrude(read_mesh(file), thickness, layers), target)
+    _write(extrude(read_mesh(file, native=native), thickness, layers, native), target)
 
 
 @app.command()
@@ -81,11 +88,12 @@ def airfoil(
     first_spacing: Annotated[
         float | None, typer.Option(help="The cells' height on the wall, for viscous flow.")
     ] = None,
+    native: Native = False,
 ) -> None:
-    """Generate triangles around a NACA four-digit airfoil."""
+    """Generate a mesh around a NACA four-digit airfoil."""
     from romflow.mesh.shapes import airfoil_mesh
 
-    _write(airfoil_mesh(naca, cells, radius, first_spacing), target)
+    _write(airfoil_mesh(naca, cells, radius, first_spacing, native), target)
 
 
 @app.command()
@@ -95,11 +103,12 @@ def plate(
     first_spacing: Annotated[float, typer.Option(help="The cells' height on the wall.")] = 2e-6,
     length: float = 2.0,
     height: Annotated[float, typer.Option(help="The distance to the far field.")] = 1.0,
+    native: Native = False,
 ) -> None:
-    """Generate triangles over a flat plate."""
+    """Generate a mesh over a flat plate."""
     from romflow.mesh.shapes import plate_mesh
 
-    _write(plate_mesh(cells, first_spacing, length, height), target)
+    _write(plate_mesh(cells, first_spacing, length, height, native), target)
 
 
 @app.command()
@@ -107,8 +116,9 @@ def bump(
     target: NewMeshFile,
     cells: Annotated[int, typer.Option(help="The number of cells along the channel.")] = 36,
     height: Annotated[float, typer.Option(help="The bump's height; the channel's is 0.8.")] = 0.08,
+    native: Native = False,
 ) -> None:
-    """Generate tetrahedra in a channel with a round bump on its floor."""
+    """Generate a mesh of a channel with a round bump on its floor."""
     from romflow.mesh.shapes import bump_mesh
 
-    _write(bump_mesh(cells, height), target)
+    _write(bump_mesh(cells, height, native), target)

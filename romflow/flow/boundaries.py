@@ -4,14 +4,17 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from romflow.arrays import Floats, Ints
+from romflow.arrays import Floats, Ints, unit_vectors
 from romflow.flow.conditions import CONDITIONS
 from romflow.flow.conditions.base import Condition, StrongCondition
 from romflow.flow.patch import Patch, make_patch
 from romflow.flow.settings import Problem
 from romflow.mesh.mesh import Mesh
-from romflow.mesh.motion import MovingPart, MovingPoints
+from romflow.mesh.mirrors import InPlanes, Mirrors, Planes, tangential
+from romflow.mesh.motion import Motion, MovingPart, MovingPoints
+from romflow.mesh.periods import Period, find_period
 from romflow.mesh.submesh import Submesh
+from romflow.mesh.unrolling import unrolled, with_images
 from romflow.mesh.wall_distance import NO_WALL, distance_to_faces
 
 #: Strong conditions with their patches, in rising precedence.
@@ -28,12 +31,33 @@ def faces_where(problem: Problem, mesh: Mesh, test: Callable[[type[Condition]], 
     return faces_of_kind(problem, mesh, [word for word, kind in CONDITIONS.items() if test(kind)])
 
 
+def periods_of(problem: Problem, mesh: Mesh) -> list[Period]:
+    """Of a whole mesh. Each goes from the marker that the mesh lists first."""
+    pairs = [(marker, problem.boundaries[marker].partner) for marker in mesh.markers]
+    return [find_period(mesh, a, b) for place, (a, b) in enumerate(pairs) if b in mesh.markers[place:]]
+
+
+def symmetry_planes(problem: Problem, submesh: Submesh) -> Planes:
+    """At the rows, and at their neighbours too if the scheme takes in the mirror images."""
+    mesh, mirrored = submesh.unmoved, problem.mirrored
+    faces = mesh.faces[faces_where(problem, mesh, lambda kind: kind.mirror)]
+    count = submesh.layer_ends[submesh.layers - 1 if mirrored else 0]
+    return Planes(mesh.points, faces, count, mesh.dimension if mirrored else 1)
+
+
+def mirror_images(problem: Problem, planes: Planes, points: Floats, edges: Ints) -> InPlanes:
+    if not problem.mirrored:
+        return InPlanes.none(problem.dimension)
+    return InPlanes(planes.at_nodes(points), planes.at_edges(points, edges))
+
+
 def viscous_walls(problem: Problem, mesh: Mesh, points: MovingPoints) -> MovingPart | None:
     """The faces from which the wall distance is measured. Only the turbulence model needs it."""
     if not problem.equations.turbulent:
         return None
-    faces = faces_where(problem, mesh, lambda kind: kind.viscous_wall)
-    return points.part(mesh.faces[faces], mesh.face_markers[faces])
+    surface = mesh.with_simplex_faces()
+    faces = faces_where(problem, surface, lambda kind: kind.viscous_wall)
+    return with_images(points.part(surface.faces[faces], surface.face_markers[faces]), periods_of(problem, mesh))
 
 
 def distance_to_walls(problem: Problem, mesh: Mesh, walls: MovingPart | None) -> Floats:
@@ -49,8 +73,14 @@ def distance_to_walls(problem: Problem, mesh: Mesh, walls: MovingPart | None) ->
 
 def wall_distance(problem: Problem, mesh: Mesh) -> Floats:
     """(nodes,) the distance to the nearest true viscous wall of a whole mesh, as that lies."""
-    points = MovingPoints((), mesh.points, np.zeros((0, *mesh.points.shape)))
-    return distance_to_walls(problem, mesh, viscous_walls(problem, mesh, points))
+    return distance_to_walls(problem, mesh, viscous_walls(problem, mesh, MovingPoints.fixed(mesh.points)))
+
+
+def whole_submesh(problem: Problem, mesh: Mesh, points: MovingPoints | None = None) -> Submesh:
+    """All nodes as rows, unmoved, with the images that periodic markers need. With `points` it has a motion."""
+    motion = Motion(points, viscous_walls(problem, mesh, points)) if points else None
+    whole = Submesh.whole(mesh, wall_distance(problem, mesh), problem.on(mesh).layers, motion)
+    return unrolled(whole, periods) if (periods := periods_of(problem, mesh)) else whole
 
 
 def face_values(problem: Problem) -> dict[str, list[float]]:
@@ -59,7 +89,7 @@ def face_values(problem: Problem) -> dict[str, list[float]]:
     return {name: each.face_values(problem) for name, each in conditions.items() if isinstance(each, StrongCondition)}
 
 
-def strong_patches(problem: Problem, submesh: Submesh, walls_only: bool = False) -> Patches:
+def strong_patches(problem: Problem, submesh: Submesh, mirrors: Mirrors, walls_only: bool = False) -> Patches:
     """The patch of each strong condition that has faces on the submesh."""
     mesh, patches, numbers = submesh.mesh, [], face_values(problem)
     words = {problem.boundaries[marker].kind for marker in numbers}
@@ -70,5 +100,8 @@ def strong_patches(problem: Problem, submesh: Submesh, walls_only: bool = False)
         if len(faces):
             markers, marker_of_face = np.unique(mesh.face_markers[faces], return_inverse=True)
             values = np.array([numbers[mesh.markers[marker]] for marker in markers])
-            patches.append((kind, make_patch(submesh, faces, values[marker_of_face])))
+            patch = make_patch(submesh, faces, values[marker_of_face], mirrors)
+            if kind.wall and problem.mirrored:
+                patch = patch._replace(normals=unit_vectors(tangential(patch.area_vectors, patch.mirrors))[0])
+            patches.append((kind, patch))
     return sorted(patches, key=lambda pair: pair[0].precedence)

@@ -6,46 +6,74 @@ Barth (1992), "Aspects of unstructured grids and finite-volume solvers for the E
 AGARD Report 787.
 """
 
-from romflow.physics.equations import Constants, Equations, Scheme
-from romflow.physics.reconstruction import blended_slope, midpoint_state, upwind_slope, v6_correction
+from romflow.flow.diffusion import viscous_edge
+from romflow.physics.equations import Constants, Scheme
+from romflow.physics.gas import linearised_flux
+from romflow.physics.reconstruction import blended_slope, face_state, limited_slope, upwind_slope, v6_correction
 from romflow.physics.roe import roe_flux, with_passive_scalar
+from romflow.physics.shocks import shock_sensor
 from romflow.simd.functions import Number, Vector, vector, where
 
 
 def _edge_fluxes(
-    equations: Equations, constants: Constants, primitive: Vector, sides: list[Vector], normal: Vector, area: Number
+    scheme: Scheme,
+    constants: Constants,
+    primitive: Vector,
+    sides: list[Vector],
+    normal: Vector,
+    area: Number,
+    shock: Number = 0.0,
+    rest: Vector = 0.0,
 ) -> list[Vector]:
-    flux = roe_flux(sides[0], sides[1], normal, constants.dissipation) * area
-    if equations.turbulent:
-        flux = with_passive_scalar(flux, *primitive[:2, equations.gas])
+    form = constants.dissipation, scheme.low_mach, constants.mach_cutoff, shock
+    flux = (roe_flux(sides[0], sides[1], normal, *form) + rest) * area
+    if scheme.equations.turbulent:
+        flux = with_passive_scalar(flux, *primitive[:2, scheme.equations.gas])
     return [-flux, flux]
 
 
-def constant_edge(
-    scheme: Scheme, constants: Constants, primitive: Vector, normal: Vector, area: Number
-) -> list[Vector]:
-    """Roe's flux between the two nodes' own states: first order."""
-    sides = list(primitive[:, : scheme.equations.gas])
-    return _edge_fluxes(scheme.equations, constants, primitive, sides, normal, area)
+def _shock(scheme: Scheme, primitive: Vector, slopes: Vector | None, edge: Vector) -> Number:
+    if not scheme.strong_shocks or slopes is None:
+        return 0.0
+    return shock_sensor(primitive[:2, scheme.equations.pressure], slopes[:2, :, scheme.equations.pressure], edge)
 
 
 def linear_edge(
     scheme: Scheme,
     constants: Constants,
     primitive: Vector,
-    slopes: Vector,
     normal: Vector,
     area: Number,
-    edge: Vector,
+    slopes: Vector = None,
+    edge: Vector = None,
+    reach: Vector = None,
+    moment: Vector = None,
+    damping: Number = 1.0,
 ) -> list[Vector]:
-    """Roe's flux between MUSCL states from the nodal gradients."""
-    gas = primitive[:, : scheme.equations.gas]
-    sides = []
-    for end, direction in enumerate((edge, -edge)):
-        central = gas[1 - end] - gas[end]
-        upwind = upwind_slope(central, direction @ slopes[end])
-        sides.append(midpoint_state(gas[end], blended_slope(central, upwind), central, upwind, scheme.limited))
-    return _edge_fluxes(scheme.equations, constants, primitive, sides, normal, area)
+    """Roe's flux between MUSCL states from the nodal gradients, or at first order between the nodes' own.
+
+    It includes the viscous flux where that is taken on the edges. On a mesh that is not simplicial each end follows its
+    gradient along its `reach` in place of the edge, and adds its half of the dual face's `moment`: see `mesh.reaches`.
+    `damping` is a further factor on the dissipation.
+    """
+    equations = scheme.equations
+    gas, shock = primitive[:, : equations.gas], _shock(scheme, primitive, slopes, edge)
+    sides, rest = list(gas), 0.0
+    if scheme.reconstruction != "constant":
+        nodal = slopes[:, :, : equations.gas]
+        if moment is not None:
+            rest = sum(linearised_flux(gas[end], nodal[end], moment[end]) for end in (0, 1)) * (1.0 - shock)
+        for end, direction in enumerate((edge, -edge) if reach is None else reach):
+            central = gas[1 - end] - gas[end]
+            upwind = upwind_slope(central, direction @ nodal[end])
+            slope = limited_slope(scheme, blended_slope(central, upwind, scheme.native), central, upwind)
+            sides[end] = face_state(gas[end], slope * 0.5, shock)
+    damped = constants._replace(dissipation=constants.dissipation * damping)
+    results = _edge_fluxes(scheme, damped, primitive, sides, normal, area, shock, rest)
+    if not equations.on_edges:
+        return results
+    viscous = viscous_edge(equations, constants, primitive, slopes, normal, area, edge)
+    return [own + more for own, more in zip(results, viscous, strict=True)]
 
 
 def v6_edge(
@@ -63,7 +91,7 @@ def v6_edge(
     gas, d = primitive[:, : scheme.equations.gas], scheme.equations.dimension
     behind = [slice(2, 2 + d), slice(2 + d, None)]
     cell_slopes = [weights[end] @ (gas[end] - gas[behind[end]]) for end in (0, 1)]
-    sides = []
+    sides, shock = [], _shock(scheme, primitive, slopes, edge)
     for end, direction in enumerate((edge, -edge)):
         central = gas[1 - end] - gas[end]
         own, other = direction @ slopes[end], direction @ slopes[1 - end]
@@ -71,5 +99,5 @@ def v6_edge(
         upwind = where(found > 0.0, cell_slopes[end], upwind_slope(central, own))
         correction = v6_correction(central, upwind, -cell_slopes[1 - end], far, own, other)
         slope = blended_slope(central, upwind) + correction * found
-        sides.append(midpoint_state(gas[end], slope, central, upwind, scheme.limited))
-    return _edge_fluxes(scheme.equations, constants, primitive, sides, normal, area)
+        sides.append(face_state(gas[end], limited_slope(scheme, slope, central, upwind) * 0.5, shock))
+    return _edge_fluxes(scheme, constants, primitive, sides, normal, area, shock)

@@ -1,41 +1,22 @@
 """Setting up the residual's loops on one submesh for many flows, redoing only what their parameters change."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from romflow.arrays import Floats, Ints
+from romflow.arrays import Ints
 from romflow.flow import nodal
 from romflow.flow.boundaries import distance_to_walls, face_values, faces_where, strong_patches
 from romflow.flow.conditions.base import Term
 from romflow.flow.conditions.fluxes import pressure_face
+from romflow.flow.faces import Faces
 from romflow.flow.geometry import Geometry, Topology
 from romflow.flow.loops import Loops, make_loop
-from romflow.flow.patch import unit_vectors
 from romflow.flow.settings import Problem
 from romflow.memo import Latest
-from romflow.mesh.mesh import Mesh
-from romflow.mesh.simplex import face_normals
 from romflow.mesh.submesh import Submesh
 from romflow.physics.gas import sound_speed
 from romflow.simd.loop import Loop
-
-
-class _Faces(NamedTuple):
-    nodes: Ints
-    normals: Floats
-    areas: Floats
-
-    @classmethod
-    def of(cls, mesh: Mesh, chosen: np.ndarray) -> "_Faces":
-        nodes = mesh.faces[chosen]
-        return cls(nodes, *unit_vectors(face_normals(mesh.points, nodes)))
-
-    def loop(self, problem: Problem, term: Term) -> Loop:
-        same = {name: np.full((len(self.nodes), *np.shape(value)), value) for name, value in term.arguments.items()}
-        return make_loop(problem, term.formula, self.nodes, term.fields, normal=self.normals, area=self.areas, **same)
 
 
 class Layout:
@@ -50,28 +31,26 @@ class Layout:
         submesh, mesh, rows = geometry.submesh, geometry.submesh.mesh, geometry.submesh.rows
         if submesh.motion and submesh.motion.walls:
             submesh = replace(submesh, wall_distance=distance_to_walls(problem, mesh, submesh.motion.walls))
-        self.geometry, self.submesh, self.patches = geometry, submesh, strong_patches(problem, submesh)
+        self.geometry, self.submesh = geometry, submesh
+        self.patches = strong_patches(problem, submesh, geometry.mirrors)
 
         closed = [faces_where(problem, mesh, lambda kind: kind.impermeable)]
         closed += [kind.pressure_faces(patch, submesh) for kind, patch in self.patches]
-        self._pressure = _Faces.of(mesh, np.concatenate(closed)).loop(problem, Term(pressure_face, "primitive", {}))
-        self._open: dict[int, _Faces] = {}
+        self._pressure = Faces.of(submesh, np.concatenate(closed)).loop(problem, Term(pressure_face, "primitive", {}))
+        self._open: dict[int, Faces] = {}
 
         self._length = problem.model.length_scale(submesh.wall_distance[:rows], geometry.cell_sizes)
-        self._mirrors = np.zeros((rows, problem.dimension))
-        for kind, patch in self.patches:
-            if (normals := kind.mirrors(patch, rows)) is not None:
-                self._mirrors += normals
+        self._mirrors = geometry.mirrors.at(np.arange(rows))
 
-    def _face_loops(self, problem: Problem) -> Iterator[Loop]:
-        """One loop for all faces on which the pressure acts, and one for each marker with a flux of its own."""
-        mesh = self.submesh.mesh
-        yield self._pressure.with_constants(problem.constants)
+    def _open_loops(self, problem: Problem) -> dict[str, Loop]:
+        """One for each marker with a flux of its own."""
+        mesh, loops = self.submesh.mesh, {}
         for index, marker in enumerate(mesh.markers):
             if flux := problem.boundaries[marker].condition.face_flux(problem):
                 if index not in self._open:
-                    self._open[index] = _Faces.of(mesh, mesh.face_markers == index)
-                yield self._open[index].loop(problem, flux)
+                    self._open[index] = Faces.of(self.submesh, mesh.face_markers == index)
+                loops[marker] = self._open[index].loop(problem, flux)
+        return loops
 
     def _rate_loops(self, problem: Problem) -> list[Loop]:
         """One loop for each condition that sets rows, and one for the remaining rows."""
@@ -86,19 +65,20 @@ class Layout:
         loops, free = [], np.ones(self.submesh.rows, dtype=bool)
         for kind, patch in reversed(self.patches):
             own = patch.only(free[patch.nodes])
-            if term := kind.rows(problem, own, self._mirrors):
+            if term := kind.rows(problem, own):
                 loops.append(loop(term, own.nodes))
                 free[own.nodes] = False
         rest = np.flatnonzero(free)
-        arguments = {"mirror": self._mirrors.take(rest, axis=0), "length": self._length.take(rest, axis=0)}
+        arguments = {"mirrors": self._mirrors.take(rest, axis=0), "length": self._length.take(rest, axis=0)}
         return [loop(Term(nodal.free_node, "net primitive gradient", arguments), rest), *loops]
 
     def loops(self, problem: Problem) -> Loops:
         geometry = self.geometry
         shared = geometry.primitives, geometry.convection, *geometry.diffusion
         primitives, convection, *diffusion = (loop.with_constants(problem.constants) for loop in shared)
-        compact = [*self._face_loops(problem), *diffusion]
-        return Loops(primitives, geometry.stencils, convection, compact, self._rate_loops(problem))
+        convection, fluxes = convection.with_options(problem.scheme), self._open_loops(problem)
+        compact = [self._pressure.with_constants(problem.constants), *fluxes.values(), *diffusion]
+        return Loops(primitives, geometry.stencils, convection, compact, self._rate_loops(problem), fluxes)
 
 
 class Discretisation:

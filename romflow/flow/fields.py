@@ -4,13 +4,14 @@ import numpy as np
 
 from romflow.arrays import Floats
 from romflow.flow import nodal
+from romflow.flow.gradient import Gradient
 from romflow.flow.loops import field_shapes, make_loop
 from romflow.flow.settings import Problem
 from romflow.mesh.dual import dual_metrics
-from romflow.mesh.gradients import gradient_weights
+from romflow.mesh.gradients import neighbours_of
 from romflow.mesh.mesh import Mesh
+from romflow.mesh.mirrors import InPlanes
 from romflow.physics.gas import GAMMA
-from romflow.simd.stencil import Stencil
 
 
 def named_variables(problem: Problem, state: Floats) -> dict[str, Floats]:
@@ -23,9 +24,10 @@ class FlowFields:
     """Pressure, temperature and the viscosities are given over their free-stream (molecular) values."""
 
     def __init__(self, problem: Problem, mesh: Mesh) -> None:
-        self.problem, self._nodes = problem, len(mesh.points)
+        self.problem, self._nodes = (problem := problem.on(mesh)), len(mesh.points)
         self._primitives = make_loop(problem, nodal.primitives, np.arange(self._nodes), "state")
-        self._gradients = Stencil(*gradient_weights(dual_metrics(mesh), self._nodes))
+        metrics, images = dual_metrics(mesh), InPlanes.none(mesh.dimension)
+        self._gradients = Gradient.at_rows(mesh, metrics, neighbours_of(metrics.edges, self._nodes), images)
 
     def __call__(self, state: Floats) -> dict[str, Floats]:
         problem, equations = self.problem, self.problem.equations

@@ -10,7 +10,7 @@ from romflow.simd.loop import Loop
 
 
 class FirstOrderJacobian:
-    """Assembles df/dx from the same formulas as f, with the nodal gradients held fixed."""
+    """Assembles df/dx from the same formulas as f, with the nodal gradients held fixed or left out."""
 
     def __init__(self, loops: Loops, first_order_edges: Loop, rows: int, nodes: int) -> None:
         self._loops, self._rows, self._nodes = loops, rows, nodes
@@ -28,34 +28,26 @@ class FirstOrderJacobian:
 
         self._fluxes = [(loop, positions(loop.nodes)) for loop in [first_order_edges, *loops.compact]]
 
-    def assemble(self, values: dict[str, Floats], tangents: dict[str, Floats], precision: type) -> bsr_matrix:
-        """The matrix at the fields `values`. `tangents` is working room of the same shapes."""
-        size = values["state"].shape[1]
-        seeds: Floats = np.empty((*values["primitive"].shape, size), precision)
+    def assemble(self, values: dict[str, Floats], panels: dict[str, Floats]) -> bsr_matrix:
+        """The matrix at the fields `values`. The `panels` are zeros of its precision, with a lane for each unknown."""
+        size, seeds = values["state"].shape[1], panels["primitive"]
         # By the chain rule, a row's blocks are d(rate)/d(net) d(net)/dx, plus the rate's direct dependence on its node.
-        by_net: Floats = np.empty((self._rows, size, size), precision)
-        by_state = np.empty_like(by_net)
-        for field in tangents.values():
-            field.fill(0.0)
-        for k, unit in enumerate(np.eye(size)):
-            tangents["state"][:] = unit
-            self._loops.primitives.differentiate(values, tangents, tangents["primitive"])
-            seeds[:, :, k] = tangents["primitive"]
-            by_state[:, :, k] = self._rate_derivative(values, tangents)
-        tangents["primitive"].fill(0.0)
-        for k, unit in enumerate(np.eye(size)):
-            tangents["net"][:] = unit
-            by_net[:, :, k] = self._rate_derivative(values, tangents)
+        panels["net"][:] = np.eye(size)
+        by_net = self._rate_derivative(values, panels)
+        panels["net"].fill(0.0)
+        panels["state"][:] = np.eye(size)
+        self._loops.primitives.differentiate(values, panels, seeds)
+        by_state = self._rate_derivative(values, panels)
 
-        blocks: Floats = np.zeros((len(self._columns) + 1, size, size), precision)
+        blocks: Floats = np.zeros((len(self._columns) + 1, size, size), seeds.dtype)
         for loop, positions in self._fluxes:
-            loop.assemble(values, {"primitive": seeds}, positions, blocks)
+            loop.assemble(values, panels, positions, blocks)
         multiply_rows(by_net, self._starts, blocks)
         blocks[self._diagonal] += by_state
         return bsr_matrix((blocks[:-1], self._columns, self._starts), shape=(self._rows * size, self._nodes * size))
 
-    def _rate_derivative(self, values: dict[str, Floats], tangents: dict[str, Floats]) -> Floats:
-        result = np.empty((self._rows, values["state"].shape[1]))
+    def _rate_derivative(self, values: dict[str, Floats], panels: dict[str, Floats]) -> Floats:
+        result = np.empty_like(panels["state"][: self._rows])
         for loop in self._loops.rates:
-            loop.differentiate(values, tangents, result)
+            loop.differentiate(values, panels, result)
         return result

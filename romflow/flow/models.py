@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from romflow.arrays import Floats
 from romflow.physics.closure import Closure
-from romflow.physics.des import des_length
+from romflow.physics.des import DelayedDes, both_lengths, des_length
 from romflow.physics.spalart_allmaras import SpalartAllmaras
 
 
@@ -29,4 +29,5 @@ MODELS = {
     "laminar": Model(viscous=True),
     "sa": Model(viscous=True, closure=SpalartAllmaras),
     "des": Model(viscous=True, closure=SpalartAllmaras, length_scale=des_length, steady="sa"),
+    "ddes": Model(viscous=True, closure=DelayedDes, length_scale=both_lengths, steady="sa"),
 }

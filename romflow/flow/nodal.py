@@ -2,7 +2,7 @@
 
 from romflow.flow.conditions.symmetry import keep_in_plane
 from romflow.physics.equations import Constants, Equations
-from romflow.physics.gas import gas_state, molecular_viscosity, viscosity
+from romflow.physics.gas import gas_state, molecular_viscosity, viscosity, with_body_force
 from romflow.simd.functions import Number, Vector, vector
 
 
@@ -26,7 +26,7 @@ def free_node(
     gradient: Vector,
     inverse_volume: Number,
     rate: Number,
-    mirror: Vector,
+    mirrors: Vector,
     length: Number,
 ) -> list[Vector]:
     """f = net flux / volume + source, where no condition sets the rows. `length` is the model's length scale."""
@@ -35,4 +35,4 @@ def free_node(
         nu = molecular_viscosity(equations, constants, node) / node[0]
         source = equations.closure.source(node[equations.gas], nu, gradient[0][:, equations.velocity], length)
         change[-1] += node[0] * source
-    return [keep_in_plane(equations, change, node, mirror, rate)]
+    return [keep_in_plane(equations, with_body_force(equations, constants, change, node), node, mirrors, rate)]

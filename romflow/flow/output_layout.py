@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from romflow.arrays import Floats, positions
-from romflow.flow.boundaries import Patches, face_values, faces_where, strong_patches
+from romflow.flow.boundaries import Patches, face_values, faces_where, mirror_images, strong_patches, symmetry_planes
+from romflow.flow.conditions import CONDITIONS
+from romflow.flow.gradient import Gradient
 from romflow.flow.patch import Patch, make_patch
 from romflow.flow.settings import Problem
+from romflow.flow.unrolling import Unrolling
 from romflow.memo import Latest
 from romflow.mesh.dual import dual_metrics
-from romflow.mesh.gradients import Neighbours, gradient_weights, neighbours_of
+from romflow.mesh.gradients import Neighbours, neighbours_of
 from romflow.mesh.graph import Connectivity, connectivity_of
+from romflow.mesh.mirrors import Planes
 from romflow.mesh.probes import Probes
 from romflow.mesh.submesh import Submesh
-from romflow.simd.stencil import Stencil
 
 
 def wall_patch(problem: Problem, submesh: Submesh) -> Patch:
@@ -26,7 +29,7 @@ class Walls(NamedTuple):
     """At one shape."""
 
     submesh: Submesh
-    whole: Patch
+    markers: dict[str, Patch]  #: of each wall, even if it has no row here
     strong: Patches
 
 
@@ -35,33 +38,47 @@ class OutputLayout:
 
     Attributes:
         probe_weights: (probes, rows). They are the same at every shape, so a probe moves with its cell.
+        unrolling: that of a periodic mesh.
+        counted: (rows,) 1, or 0 for the second node of a periodic pair.
     """
 
     def __init__(self, submesh: Submesh, probes: Probes) -> None:
         self._submesh, rows = submesh, submesh.nodes[: submesh.rows]
         self._walls: Latest[Walls] = Latest()
-        self._gradients: Latest[Stencil] = Latest()
+        self._gradients: Latest[Gradient] = Latest()
         mine = np.isin(probes.nodes, rows)
         self.probe_weights: Floats = np.zeros((len(probes.names), len(rows)))
-        self.probe_weights[np.nonzero(mine)[0], positions(rows, probes.nodes[mine])] = probes.weights[mine]
+        np.add.at(self.probe_weights, (np.nonzero(mine)[0], positions(rows, probes.nodes[mine])), probes.weights[mine])
+        self.unrolling, self.counted = (
+            Unrolling(submesh) if submesh.images else None,
+            submesh.are_masters().astype(float),
+        )
+        self._planes: Latest[Planes] = Latest()
+
+    def _planes_of(self, problem: Problem) -> Planes:
+        return self._planes.get(None, lambda: symmetry_planes(problem, self._submesh))
 
     def walls(self, problem: Problem) -> Walls:
         def make() -> Walls:
             submesh = self._submesh.moved(problem.shapes)
-            return Walls(submesh, wall_patch(problem, submesh), strong_patches(problem, submesh, walls_only=True))
+            mesh, mirrors = submesh.mesh, self._planes_of(problem).at_nodes(submesh.mesh.points)
+            names = [name for name in mesh.markers if CONDITIONS[problem.boundaries[name].kind].wall]
+            markers = {name: make_patch(submesh, np.flatnonzero(mesh.on_markers([name]))) for name in names}
+            return Walls(submesh, markers, strong_patches(problem, submesh, mirrors, walls_only=True))
 
         return self._walls.get((dict(problem.shapes), face_values(problem)), make)
 
     @cached_property
     def _topology(self) -> tuple[Connectivity, Neighbours]:
-        connectivity = connectivity_of(self._submesh.mesh.cells)
+        connectivity = connectivity_of(self._submesh.mesh)
         return connectivity, neighbours_of(connectivity.edges, self._submesh.rows)
 
-    def gradients(self, problem: Problem) -> Stencil:
-        """Green-Gauss at the rows."""
+    def gradients(self, problem: Problem) -> Gradient:
+        """At the rows."""
 
-        def make() -> Stencil:
-            (connectivity, neighbours), submesh = self._topology, self.walls(problem).submesh
-            return Stencil(*gradient_weights(dual_metrics(submesh.mesh, connectivity), submesh.rows, neighbours))
+        def make() -> Gradient:
+            (connectivity, neighbours), mesh = self._topology, self.walls(problem).submesh.mesh
+            images = mirror_images(problem, self._planes_of(problem), mesh.points, connectivity.edges)
+            return Gradient.at_rows(mesh, dual_metrics(mesh, connectivity), neighbours, images)
 
         return self._gradients.get(dict(problem.shapes), make)

@@ -1,19 +1,27 @@
-"""What a run reports: the probes' pressures, the forces, and the wall's pressure and friction."""
+"""What a run reports: the probes' pressures, the forces and moments, and the walls' pressure, friction and heat."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.flow import nodal
+from romflow.flow.coefficients import COEFFICIENTS, FIRST, directions, split_name
 from romflow.flow.conditions import CONDITIONS
+from romflow.flow.conditions.base import StrongCondition
 from romflow.flow.loops import field_shapes, make_loop
 from romflow.flow.output_layout import OutputLayout, wall_patch
-from romflow.flow.patch import Patch, make_patch
+from romflow.flow.patch import Patch
 from romflow.flow.settings import DYNAMIC_PRESSURE, Problem
 from romflow.mesh.probes import Probes
 from romflow.mesh.submesh import Submesh
+from romflow.physics.gas import viscosity
+from romflow.physics.viscous import conductivity
 from romflow.simd.loop import Loop
+
+#: Of `Outputs.surface`.
+SURFACE_COLUMNS = ("x", "y", "z", "cp", "cf_x", "cf_y", "cf_z", "y_plus", "heat_flux")
 
 
 class _Friction(NamedTuple):
@@ -23,6 +31,13 @@ class _Friction(NamedTuple):
     areas: Floats  #: (n,) that the traction acts on
     loop: Loop
     traction: Floats  #: (rows, d), which the loop sets at the patch's nodes
+
+
+class _Weights(NamedTuple):
+    """Some coefficients as linear functions of the rows' excess pressure, and of each `_Friction.traction`."""
+
+    pressure: Floats  #: (coefficients, rows)
+    tractions: Floats  #: (kinds, coefficients, rows * d)
 
 
 def output_submesh(problem: Problem, submesh: Submesh, probes: Probes) -> Submesh:
@@ -38,16 +53,19 @@ class Outputs:
     Attributes:
         nodes: the global numbers of the nodes whose state the methods take.
         names: of the values that `measure` returns.
+        walls: the markers that count in the forces.
     """
 
     def __init__(self, problem: Problem, submesh: Submesh, probes: Probes, layout: OutputLayout | None = None) -> None:
         """It moves the submesh to the problem's shape. Many outputs on one submesh may share its `layout`."""
-        layout = layout or OutputLayout(submesh, probes)
-        submesh, self._wall, patches = layout.walls(problem)
-        self._problem, self._submesh = problem, submesh
-        self.names, self.markers = [*probes.names, "cl", "cd"], submesh.mesh.markers
+        self._layout = layout = layout or OutputLayout(submesh, probes)
+        self._problem = problem = problem.on(submesh.mesh)
+        submesh, self._markers, patches = layout.walls(problem)
+        self._submesh = submesh
+        coefficients, self.markers = [*FIRST, *problem.flow.coefficients], submesh.mesh.markers
+        self.names, self.walls = [*probes.names, *coefficients], list(self._markers)
         rows, shapes = submesh.rows, field_shapes(problem.equations)
-        self._frictions: dict[type, _Friction] = {}
+        self._frictions: dict[type[StrongCondition], _Friction] = {}
         needs_gradient = False
         for kind, patch in patches:
             if traction := kind.traction(patch):
@@ -55,78 +73,109 @@ class Outputs:
                 loop = make_loop(problem, term.formula, patch.nodes, term.fields, **term.arguments)
                 self._frictions[kind] = _Friction(patch, areas, loop, np.zeros((rows, problem.dimension)))
                 needs_gradient |= "gradient" in term.fields and len(patch.nodes) > 0
-        # Only a gradient needs the neighbours.
-        self.nodes = submesh.nodes if needs_gradient else submesh.nodes[:rows]
+        # Only a gradient or a periodic image needs the neighbours.
+        points = submesh.layer_ends[-1] if needs_gradient or layout.unrolling else rows
+        self.nodes = submesh.nodes if layout.unrolling else submesh.nodes[:points]
         self._gradients = layout.gradients(problem) if needs_gradient else None
         self._fields = {
-            "primitive": np.zeros((len(self.nodes), *shapes["primitive"])),
+            "primitive": np.zeros((points, *shapes["primitive"])),
             "gradient": np.zeros((rows, *shapes["gradient"])),
         }
-        self._primitives = make_loop(problem, nodal.primitives, np.arange(len(self.nodes)), "state")
-        self._force_axes = problem.wind_axes / (DYNAMIC_PRESSURE * problem.flow.reference_area)
-        self._pressure = problem.pressure
+        self._primitives = make_loop(problem, nodal.primitives, np.arange(points), "state")
+        self._pressure, self._weights = problem.pressure, self._weights_of(coefficients)
         self._probe_weights = layout.probe_weights / problem.pressure
+
+    def _kind(self, marker: str) -> type:
+        return CONDITIONS[self._problem.boundaries[marker].kind]
+
+    def _weights_of(self, names: Sequence[str]) -> _Weights:
+        problem, flow, mesh, rows = self._problem, self._problem.flow, self._submesh.mesh, self._submesh.rows
+        arms = (mesh.points[:rows] - mesh.position(flow.moment_centre)) / flow.reference_length
+        along, scale = [], self._layout.counted / (DYNAMIC_PRESSURE * flow.reference_area)
+        for word, _ in map(split_name, names):
+            along.append(directions(COEFFICIENTS[word], problem.wind_axes, problem.body_axes, arms) * scale[:, None])
+        kinds = list(self._frictions)
+        by_pressure, by_traction = np.zeros((len(names), rows)), np.zeros((len(kinds), len(names), *arms.shape))
+        for marker, patch in self._markers.items():
+            if friction := self._frictions.get(self._kind(marker)):
+                own = np.searchsorted(friction.patch.nodes, patch.nodes)
+                areas = (friction.areas / friction.patch.areas)[own, None] * patch.areas[:, None]
+            for k, (word, only) in enumerate(map(split_name, names)):
+                if only in (None, marker) and COEFFICIENTS[word].pressure:
+                    by_pressure[k, patch.nodes] += np.einsum("nd,nd->n", along[k][patch.nodes], patch.area_vectors)
+                if only in (None, marker) and COEFFICIENTS[word].friction and friction:
+                    by_traction[kinds.index(self._kind(marker)), k, patch.nodes] += along[k][patch.nodes] * areas
+        return _Weights(by_pressure, by_traction.reshape(len(kinds), len(names), arms.size))
 
     def _update(self, state: Floats) -> Floats:
         """Bring the tractions up to date, and return the pressure at the rows."""
-        primitive = self._fields["primitive"]
-        self._primitives.evaluate({"state": state}, primitive)
+        primitive, unrolling = self._fields["primitive"], self._layout.unrolling
+        self._fields["state"] = unrolling.expand(state) if unrolling else state
+        self._primitives.evaluate(self._fields, primitive)
         if self._gradients:
             self._gradients.apply(primitive, self._fields["gradient"])
         for friction in self._frictions.values():
             friction.loop.evaluate(self._fields, friction.traction)
         return primitive[: self._submesh.rows, self._problem.dimension + 1]
 
+    def _coefficients(self, weights: _Weights, pressure: Floats) -> Floats:
+        values = weights.pressure @ (pressure - self._pressure)
+        for factors, friction in zip(weights.tractions, self._frictions.values(), strict=True):
+            values += factors @ friction.traction.ravel()
+        return values
+
     def measure(self, state: Floats) -> Floats:
-        """Each probe's pressure over the free stream's, then the lift and drag coefficients."""
+        """Each probe's pressure over the free stream's, then the coefficients."""
         pressure = self._update(state)
-        force = (pressure[self._wall.nodes] - self._pressure) @ self._wall.area_vectors
-        for friction in self._frictions.values():
-            force += friction.areas @ friction.traction[friction.patch.nodes]
-        return np.concatenate([self._probe_weights @ pressure, self._force_axes @ force])
+        return np.concatenate([self._probe_weights @ pressure, self._coefficients(self._weights, pressure)])
+
+    def by_marker(self, state: Floats) -> Floats:
+        """(walls, all `COEFFICIENTS`)."""
+        weights = self._weights_of([f"{word}@{marker}" for marker in self.walls for word in COEFFICIENTS])
+        return self._coefficients(weights, self._update(state)).reshape(-1, len(COEFFICIENTS))
 
     def gradients(self, state: Floats) -> Floats:
         """(names, nodes, variables) the derivatives of `measure` with respect to the state."""
         self._update(state)
-        count, values = len(self.names), self._fields | {"state": state}
-        by_force = np.vstack([np.zeros((count - 2, self._problem.dimension)), self._force_axes])
-        by_pressure = np.pad(self._probe_weights, ((0, 2), (0, 0)))
-        by_pressure[:, self._wall.nodes] += by_force @ self._wall.area_vectors.T
-        result = np.zeros((count, *state.shape))
-        for output in range(count):
-            fields = {name: np.zeros_like(field) for name, field in self._fields.items()} | {"state": result[output]}
-            fields["primitive"][: self._submesh.rows, self._problem.dimension + 1] = by_pressure[output]
-            for friction in self._frictions.values():
-                by_traction = np.zeros_like(friction.traction)
-                by_traction[friction.patch.nodes] = np.outer(friction.areas, by_force[output])
-                friction.loop.transpose(values, fields, by_traction)
+        values, unrolling, result = self._fields, self._layout.unrolling, []
+        by_tractions = np.pad(self._weights.tractions, ((0, 0), (len(self._probe_weights), 0), (0, 0)))
+        for output, by_pressure in enumerate([*self._probe_weights, *self._weights.pressure]):
+            fields = {name: np.zeros(field.shape) for name, field in values.items()}
+            fields["primitive"][: self._submesh.rows, self._problem.dimension + 1] = by_pressure
+            for by_traction, friction in zip(by_tractions[:, output], self._frictions.values(), strict=True):
+                friction.loop.transpose(values, fields, by_traction.reshape(friction.traction.shape))
             if self._gradients:
                 self._gradients.transpose(fields["primitive"], fields["gradient"])
             self._primitives.transpose(values, fields, fields["primitive"])
-        return result
+            result.append(unrolling.collect(fields["state"]) if unrolling else fields["state"])
+        return np.array(result)
 
     def surface(self, state: Floats) -> tuple[Ints, Floats]:
-        """The marker of each wall node, and its (x, y, z, cp, cf_x, cf_y, cf_z). A node comes once for each marker."""
+        """The marker of each wall node, and its `SURFACE_COLUMNS`. A node comes once for each marker."""
         problem, mesh = self._problem, self._submesh.mesh
         cp = problem.pressure_coefficient(self._update(state))
-        markers, table = [], [np.zeros((0, 7))]
-        padding = ((0, 0), (0, 3 - problem.dimension))
-        for index, marker in enumerate(mesh.markers):
-            kind = CONDITIONS[problem.boundaries[marker].kind]
-            if kind.wall:
-                nodes = make_patch(self._submesh, np.flatnonzero(mesh.face_markers == index)).nodes
-                markers += [index] * len(nodes)
-                cf = self._skin_friction(kind)[nodes]
-                columns = [np.pad(mesh.points[nodes], padding), cp[nodes], np.pad(cf, padding)]
-                table.append(np.column_stack(columns))
+        viscous = {kind: self._viscous_columns(kind) for kind in self._frictions}
+        markers, table = [], [np.zeros((0, len(SURFACE_COLUMNS)))]
+        for marker, patch in self._markers.items():
+            nodes, kind = patch.nodes, self._kind(marker)
+            markers += [mesh.markers.index(marker)] * len(nodes)
+            rest = viscous[kind][nodes] if kind in viscous else np.zeros((len(nodes), 5))
+            table.append(
+                np.column_stack([np.pad(mesh.points[nodes], ((0, 0), (0, 3 - mesh.dimension))), cp[nodes], rest])
+            )
         return np.array(markers, dtype=int), np.vstack(table)
 
-    def _skin_friction(self, kind: type) -> Floats:
-        """(rows, d) the tangential traction on walls of one kind, over the dynamic pressure."""
-        if kind not in self._frictions:
-            return np.zeros((self._submesh.rows, self._problem.dimension))
-        friction = self._frictions[kind]
-        nodes, normals = friction.patch.nodes, friction.patch.normals
-        cf = friction.traction / DYNAMIC_PRESSURE
-        cf[nodes] -= normals * np.einsum("nd,nd->n", cf[nodes], normals)[:, None]
-        return cf
+    def _viscous_columns(self, kind: type[StrongCondition]) -> Floats:
+        """(rows, 5) on walls of one kind: the skin friction, y+ = y sqrt(rho tau) / mu, and the heat flux into them."""
+        problem, (patch, _, _, traction) = self._problem, self._frictions[kind]
+        primitive, nodes, normals = self._fields["primitive"], patch.nodes, patch.normals
+        temperature = primitive[:, problem.equations.unknowns]
+        shear = traction[nodes] - normals * np.einsum("nd,nd->n", traction[nodes], normals)[:, None]
+        heights, slopes = self._gradients.off_wall(patch, temperature) if self._gradients else np.zeros((2, len(nodes)))
+        mu = np.array([viscosity(problem.equations, problem.constants, abs(each)) for each in temperature[nodes]])
+        columns = np.zeros((self._submesh.rows, 5))
+        columns[nodes, : problem.dimension] = shear / DYNAMIC_PRESSURE
+        friction_mass = np.sqrt(np.abs(primitive[nodes, 0]) * np.linalg.norm(shear, axis=1))
+        columns[nodes, 3] = kind.first_heights(patch, heights) * friction_mass / mu
+        columns[nodes, 4] = np.where(kind.conducts(patch), conductivity(mu, 0.0) * slopes, 0.0)
+        return columns

@@ -11,12 +11,15 @@ import numpy as np
 from pydantic import Field, create_model, model_validator
 
 from romflow.arrays import Floats
+from romflow.flow.coefficients import USUAL
 from romflow.flow.conditions import CONDITIONS
 from romflow.flow.conditions.base import Condition
 from romflow.flow.models import MODELS, Model
-from romflow.physics.equations import Constants, Equations, Scheme
+from romflow.mesh.mesh import Mesh
+from romflow.physics.equations import Constants, Equations, LowMach, Scheme
 from romflow.physics.gas import GAMMA, SUTHERLAND_KELVIN, total_energy
-from romflow.section import Count, Positive, Real, Section, Word
+from romflow.physics.roe import mach_cutoff
+from romflow.section import Count, Point, Positive, Real, Section, Several, Word
 
 if TYPE_CHECKING:
     Kind = str
@@ -27,24 +30,39 @@ else:
 
 DYNAMIC_PRESSURE = 0.5
 #: Of the discretisation. Raise it when f changes for the same keys, and keep the old f under `Space.revision`.
-LATEST_REVISION = 1
+LATEST_REVISION = 2
 
 
 class Flow(Section):
     """The gas and the free stream. Units are the free stream's density and speed, and the mesh's length."""
 
     model: Word[ModelName]
-    """Inviscid, laminar, Spalart-Allmaras, or detached-eddy simulation on Spalart-Allmaras."""
+    """Inviscid, laminar, Spalart-Allmaras, or detached-eddy simulation on Spalart-Allmaras, plain or delayed."""
     mach: Annotated[Real, Field(ge=1e-4, le=100)]
     """The free stream's Mach number."""
     reynolds: Positive | None = None
-    """The Reynolds number per unit of mesh length. Every model but `euler` needs it."""
+    """The Reynolds number on `reynolds_length`. Every model but `euler` needs it."""
+    reynolds_length: Positive = 1.0
+    """The length in the Reynolds number, in the mesh's unit."""
     angle_of_attack: Real = 0.0
     """Degrees from x towards the lift axis."""
+    sideslip: Real = 0.0
+    """Degrees by which the wind comes from the right, on a three-dimensional mesh: see [the axes](outputs.md#axes)."""
     lift_axis: Word[Literal["y", "z"]] = "y"
     """The axis of the lift at zero angle of attack."""
     reference_area: Positive = 1.0
-    """The area in `cl` and `cd`; a length on a triangle mesh."""
+    """The area in the coefficients of forces and moments; a length on a plane mesh."""
+    reference_length: Positive = 1.0
+    """The length in the moments' coefficients."""
+    moment_centre: Point = (0.25, 0.0, 0.0)
+    """The point that moments are taken about."""
+    coefficients: Several[str] = USUAL
+    """Those that follow `cl` and `cd` in every run, from [this table](outputs.md#forces-and-moments). `cl@flap` is that
+    of one marker. With sideslip the default has `cs`, `c_roll` and `c_yaw` too."""
+    target_cl: Real | None = None
+    """A steady run finds the angle of attack that gives this lift, starting from `angle_of_attack`."""
+    body_force: Point | None = None
+    """A uniform force per unit volume, such as the pressure gradient that drives a periodic channel."""
     viscosity: Word[Literal["constant", "sutherland"]] = "constant"
     """How the viscosity depends on the temperature."""
     temperature_kelvin: Positive = 288.15
@@ -60,9 +78,13 @@ class Flow(Section):
     def viscous(self) -> bool:
         return MODELS[self.model].viscous
 
+    @property
+    def free_stream_viscosity(self) -> float:
+        return self.reynolds_length / self.reynolds if self.reynolds else 0.0
+
 
 class Space(Section):
-    """The discretisation of the convective fluxes."""
+    """The discretisation in space."""
 
     reconstruction: Word[Literal["constant", "linear", "v6"]] = "linear"
     """First order, second order, or the extended stencil that is fifth order on a uniform line."""
@@ -70,6 +92,12 @@ class Space(Section):
     """Flows with shocks need the limiter."""
     dissipation: Annotated[Real, Field(ge=0)] = 1.0
     """The factor on Roe's upwind term."""
+    low_mach: Word[LowMach] | None = None
+    """The [form of Roe's flux](methods.md#low-mach-numbers) below Mach 0.5. By default `weiss-smith` if the flow is
+    steady, and else `rieper`."""
+    split: bool = False
+    """Whether quadrilaterals, prisms, pyramids and hexahedra are [split](meshes.md#splitting-and-extrusion) into
+    simplices, which gives more drag. With `v6` or revision 1 they always are."""
     revision: Count = LATEST_REVISION
     """The edition of the discretisation, by default the latest. [Stored runs](formats.md#records) keep theirs."""
 
@@ -78,6 +106,11 @@ class Space(Section):
         if self.revision > LATEST_REVISION:
             raise ValueError(f"this release has no revision after {LATEST_REVISION}: upgrade romflow")
         return self
+
+    @property
+    def native(self) -> bool:
+        """Whether the mesh's cells are kept as they are."""
+        return not self.split and self.reconstruction != "v6" and self.revision > 1
 
 
 def _boundary_keys() -> Any:
@@ -135,6 +168,12 @@ class Problem:
     dimension: int
     #: The value of each shape. Whatever is set up on a submesh first moves it there.
     shapes: dict[str, float] = field(default_factory=dict)
+    steady: bool = False
+    simplicial: bool = True
+
+    def on(self, mesh: Mesh) -> Problem:
+        """With the discretisation that suits the mesh's kinds of cells."""
+        return self if mesh.simplicial == self.simplicial else replace(self, simplicial=mesh.simplicial)
 
     @property
     def model(self) -> Model:
@@ -144,17 +183,28 @@ class Problem:
     def equations(self) -> Equations:
         model = self.model
         sutherland = model.viscous and self.flow.viscosity == "sutherland"
-        return Equations(self.dimension, model.viscous, model.closure, sutherland)
+        on_edges, forced = model.viscous and not self.simplicial, self.flow.body_force is not None
+        return Equations(self.dimension, model.viscous, model.closure, sutherland, on_edges, forced)
 
     @property
     def scheme(self) -> Scheme:
         reconstruction = self.space.reconstruction
-        return Scheme(self.equations, reconstruction, self.space.limiter != "none" and reconstruction != "constant")
+        limited = self.space.limiter != "none" and reconstruction != "constant"
+        strong_shocks = limited and self.space.revision > 1 and self.flow.mach > 1.0
+        usual: LowMach = "none" if self.space.revision == 1 else "weiss-smith" if self.steady else "rieper"
+        low_mach = self.space.low_mach or usual if self.constants.mach_cutoff < 1.0 else "none"
+        return Scheme(self.equations, reconstruction, limited, low_mach, strong_shocks, not self.simplicial)
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether there are symmetry planes at which the scheme takes in the flow's mirror image."""
+        return self.space.revision > 1 and any(CONDITIONS[each.kind].mirror for each in self.boundaries.values())
 
     @property
     def layers(self) -> int:
         """How many layers of neighbours a node's residual depends on."""
-        return {"constant": 1, "linear": 2, "v6": 3}[self.space.reconstruction]
+        first_order = 2 if self.equations.on_edges or self.mirrored else 1
+        return {"constant": first_order, "linear": 2, "v6": 3}[self.space.reconstruction]
 
     @property
     def pressure(self) -> float:
@@ -163,17 +213,23 @@ class Problem:
 
     @cached_property
     def constants(self) -> Constants:
-        viscosity = 1.0 / self.flow.reynolds if self.flow.reynolds else 0.0
-        return Constants(
-            self.pressure, viscosity, SUTHERLAND_KELVIN / self.flow.temperature_kelvin, self.space.dissipation
-        )
+        flow, space = self.flow, self.space
+        gas = self.pressure, flow.free_stream_viscosity, SUTHERLAND_KELVIN / flow.temperature_kelvin
+        return Constants(*gas, space.dissipation, mach_cutoff(flow.mach), *flow.body_force or ())
 
     @cached_property
     def wind_axes(self) -> Floats:
-        """(2, d): the directions of lift and of drag."""
-        angle = np.radians(self.flow.angle_of_attack)
-        x, up = np.eye(self.dimension)[[0, "xyz".index(self.flow.lift_axis)]]
-        return np.array([up * np.cos(angle) - x * np.sin(angle), x * np.cos(angle) + up * np.sin(angle)])
+        """(3, d): the directions of lift, of drag and of the side force."""
+        (alpha, beta), (aft, right, up) = np.radians([self.flow.angle_of_attack, self.flow.sideslip]), self.body_axes
+        lift, level = up * np.cos(alpha) - aft * np.sin(alpha), aft * np.cos(alpha) + up * np.sin(alpha)
+        drag, side = level * np.cos(beta) - right * np.sin(beta), right * np.cos(beta) + level * np.sin(beta)
+        return np.array([lift, drag, side])[:, : self.dimension]
+
+    @cached_property
+    def body_axes(self) -> Floats:
+        """(3, 3): aft, to the right and up, as a pilot has them."""
+        aft, up = np.eye(3)[[0, "xyz".index(self.flow.lift_axis)]]
+        return np.array([aft, np.cross(up, aft), up])
 
     @property
     def free_stream(self) -> Floats:

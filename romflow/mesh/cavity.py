@@ -6,8 +6,9 @@ from scipy.spatial import Delaunay
 from romflow.arrays import Floats, Ints, sum_by
 from romflow.errors import InputError
 from romflow.mesh.clean import clean_mesh
+from romflow.mesh.elements import edge_ends
 from romflow.mesh.extrude import extrude
-from romflow.mesh.graph import edges_of
+from romflow.mesh.graph import distinct_edges
 from romflow.mesh.mesh import Mesh, check_generated_size
 from romflow.mesh.simplex import boundary_faces, cell_volumes
 
@@ -120,7 +121,7 @@ def cavity_mesh(
     points = np.vstack([outline, layout.inner_points()])
     for step in range(_SMOOTHING_PASSES):
         if step % 4 == 0:
-            edges = edges_of(layout.triangulate(points))[0]
+            edges = distinct_edges(edge_ends(layout.triangulate(points), 2))
         here, there = edges.ravel(), edges[:, ::-1].ravel()
         pull = 1.0 / layout.size_at(0.5 * (points[here] + points[there]))[:, None]
         centres = sum_by(here, pull * points[there], len(points)) / sum_by(here, pull, len(points))

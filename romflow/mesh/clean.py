@@ -1,4 +1,4 @@
-"""From raw simplices to a `Mesh`: repair what has one right repair, and refuse the rest with its position."""
+"""From raw cells to a `Mesh`: repair what has one right repair, and refuse the rest with its position."""
 
 import logging
 from collections.abc import Iterable, Mapping
@@ -8,14 +8,13 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
+from romflow.mesh.elements import cell_heights, cell_sides, edge_lengths
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.simplex import (
     cell_faces,
     cell_volumes,
-    edge_lengths,
     format_point,
     group_by_nodes,
-    least_heights,
     locate,
 )
 
@@ -40,9 +39,13 @@ def clean_mesh(points: Floats, cells: Ints, boundaries: Mapping[str, Ints]) -> M
     marked: dict[str, Ints] = {name: np.asarray(faces, np.int64) for name, faces in boundaries.items()}
     _check_shapes(points, cells, marked)
     used = check_nodes(points, [cells], marked.values())
-    _refuse_flat_cells(points, cells)
-    _refuse_duplicate_cells(points, cells)
-    cells = _flip(cells, cell_volumes(points, cells) < 0.0)
+    refuse_flat_cells(points, cells, volumes := cell_volumes(points, cells))
+    refuse_duplicate_cells(points, cells)
+    return assembled(points, _flip(cells, volumes < 0.0), marked, used)
+
+
+def assembled(points: Floats, cells: Ints, marked: Mapping[str, Ints], used: np.ndarray) -> Mesh:
+    """The mesh of cells of positive volume on the `used` points, if the `marked` faces close it."""
     marked = _match_boundary(points, cells, marked)
     if not used.all():
         _log.warning("dropped %d of %d nodes, which no cell uses", np.count_nonzero(~used), len(used))
@@ -95,15 +98,15 @@ def _check_shapes(points: Floats, cells: Ints, marked: Mapping[str, Ints]) -> No
             raise InputError(f"the faces of marker {name!r} have the shape {faces.shape}, not (b, {points.shape[1]})")
 
 
-def _refuse_flat_cells(points: Floats, cells: Ints) -> None:
+def refuse_flat_cells(points: Floats, cells: Ints, volumes: Floats) -> None:
+    heights, longest_edges = cell_heights(points, cells, volumes), edge_lengths(points, cells).max(axis=1)
     noise = _ROUNDING * np.abs(points).max(axis=1)[cells].max(axis=1)
-    heights = least_heights(points, cells)
-    flat = ~np.isfinite(heights) | (heights <= np.maximum(_FLAT * edge_lengths(points, cells).max(axis=1), noise))
+    flat = ~np.isfinite(heights) | (heights <= np.maximum(_FLAT * longest_edges, noise))
     if flat.any():
         raise InputError(f"a cell is flat {locate(points, cells[flat])}: it has no volume; mesh that region again")
 
 
-def _refuse_duplicate_cells(points: Floats, cells: Ints) -> None:
+def refuse_duplicate_cells(points: Floats, cells: Ints) -> None:
     labels = group_by_nodes(cells)
     repeated = np.bincount(labels) > 1
     if repeated.any():
@@ -119,14 +122,19 @@ def _flip(simplices: Ints, which: np.ndarray) -> Ints:
 
 def _parity(faces: Ints) -> Ints:
     """(b,) +1 or -1: two listings of a face have the same normal if they have the same parity."""
-    return 1 - 2 * np.logical_xor.reduce([a > b for a, b in combinations(faces.T, 2)]).astype(np.int8)
+    odd = np.logical_xor.reduce([a > b for a, b in combinations(faces.T[:3], 2)])
+    if faces.shape[1] == 4:
+        beside = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + [1, 3]) % 4, axis=1)
+        odd = np.where(faces[:, 2] == faces[:, 3], odd, beside[:, 0] > beside[:, 1])
+    return 1 - 2 * odd.astype(np.int8)
 
 
 def _match_boundary(points: Floats, cells: Ints, marked: Mapping[str, Ints]) -> dict[str, Ints]:
     """The markers' boundary faces, each once and outward, after checking that they close the mesh."""
     dimension = points.shape[1]
-    sides = cell_faces(cells).reshape(-1, dimension)
-    blocks = [sides, *(faces.reshape(-1, dimension) for faces in marked.values())]
+    simplicial = cells.shape[1] == dimension + 1
+    sides = cell_faces(cells).reshape(-1, dimension) if simplicial else cell_sides(cells, dimension)
+    blocks = [sides, *(faces.reshape(-1, sides.shape[1]) for faces in marked.values())]
     all_labels = group_by_nodes(np.concatenate(blocks))
     side_labels, *marked_labels = np.split(all_labels, np.cumsum([len(block) for block in blocks[:-1]]))
     count = int(all_labels.max()) + 1
@@ -163,7 +171,7 @@ def _match_boundary(points: Floats, cells: Ints, marked: Mapping[str, Ints]) -> 
             )
         owner[labels] = index
         if len(faces):
-            kept[name] = _flip(faces, _parity(faces) != outward[labels])
+            kept[name] = _flip(faces, _parity(faces) != outward[labels]) if simplicial else sides[example[labels]]
     refuse(
         (neighbours == 1) & (owner < 0),
         "a boundary face is in no marker {}: put every boundary in a marker (in Gmsh, a physical group); "

@@ -7,10 +7,15 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
+from romflow.mesh.elements import by_shape
 from romflow.mesh.files import read_unsplit
 from romflow.mesh.graph import adjacency, node_order
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.simplex import group_by_nodes, locate
+
+
+def _blocks(mesh: Mesh) -> list[Ints]:
+    return [block for _, _, block in by_shape(mesh.cells, mesh.dimension)]
 
 
 def _unmatched(cells: Sequence[Ints], others: Sequence[Ints]) -> Ints | None:
@@ -33,7 +38,7 @@ class Original:
 
     def __init__(self, mesh: Mesh, path: Path | None) -> None:
         self._mesh, self._order = mesh, node_order(mesh)
-        self._points, self._cells = read_unsplit(path) if path else (mesh.points, [mesh.cells])
+        self._points, self._cells = read_unsplit(path) if path else (mesh.points, _blocks(mesh))
 
     def _with_added_nodes(self, displacement: Floats) -> Floats:
         """Splitting has put a node into some cells. It stays the same affine combination of their corners."""
@@ -53,7 +58,7 @@ class Original:
         remedy = "a shape's file must have the mesh's own nodes and cells, in the same numbering"
         if points.shape[1] != mesh.dimension:
             raise InputError(f"{path} has {points.shape[1]} dimensions, and the mesh has {mesh.dimension}: {remedy}")
-        if len(points) == len(mesh.points) and _unmatched([mesh.cells], cells) is None:
+        if len(points) == len(mesh.points) and _unmatched(_blocks(mesh), cells) is None:
             return (points - mesh.points)[self._order]
         if len(points) != len(self._points):
             raise InputError(f"{path} has {len(points):,} nodes, and the mesh has {len(self._points):,}: {remedy}")

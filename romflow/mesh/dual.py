@@ -1,4 +1,4 @@
-"""The metrics of the median dual, all from the gradients of the cells' linear shape functions phi.
+"""The metrics of the median dual. On a simplicial mesh all follow from the cells' linear shape functions phi.
 
     V_i = integral of phi_i
     n_ij = integral of (phi_i grad phi_j - phi_j grad phi_i)
@@ -15,9 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from romflow.arrays import Floats, Ints, compact
+from romflow.arrays import Floats, Ints, compact, sum_by
+from romflow.mesh.general_dual import median_dual
 from romflow.mesh.graph import Connectivity, connectivity_of
 from romflow.mesh.mesh import Mesh
+from romflow.mesh.mirrors import Mirrors, tangential
 from romflow.mesh.triples import Triple, between, cross, dot, minus, put, times, triple
 from romflow.simd.cache import compiled, specialised
 
@@ -83,11 +85,13 @@ class DualMetrics(NamedTuple):
     """Values at a node or an edge are complete where the mesh holds all the cells around it."""
 
     cell_volumes: Floats  #: (cells,)
-    shape_gradients: Floats  #: (cells, d + 1, d)
+    shape_gradients: Floats  #: (cells, d + 1, d), or empty if the mesh is not simplicial
     dual_volumes: Floats  #: (nodes,)
     edges: Ints  #: (edges, 2), i < j
-    #: (edges, 2, d): the integrals of phi_i grad phi_j and of phi_j grad phi_i
+    #: (edges, 2, d): the integrals of phi_i grad phi_j and of phi_j grad phi_i; or else n_ij / 2 and n_ji / 2
     couplings: Floats
+    #: (edges, d, d) those of `MedianDual`, or empty if the mesh is simplicial
+    moments: Floats = np.zeros(0)
 
     @property
     def normals(self) -> Floats:
@@ -113,7 +117,12 @@ def _add_cells(
 
 def dual_metrics(mesh: Mesh, connectivity: Connectivity | None = None) -> DualMetrics:
     """Whoever moves the nodes of one mesh many times may pass its `connectivity`."""
-    cells, edges, sides = connectivity or connectivity_of(mesh.cells)
+    cells, edges, sides = connectivity or connectivity_of(mesh)
+    if not mesh.simplicial:
+        shares, normals, moments = median_dual(mesh.points, cells, sides, len(edges))
+        dual_volumes = sum_by(cells.ravel(), shares.ravel(), len(mesh.points))
+        couplings = normals[:, None] * [[0.5], [-0.5]]
+        return DualMetrics(shares.sum(axis=1), np.zeros(0), dual_volumes, edges, couplings, moments)
     volumes, gradients = cell_metrics(mesh.points, cells)
     dual_volumes, couplings = np.zeros(len(mesh.points)), np.zeros((2 * len(edges), mesh.dimension))
     _for_cells(_add_cells, cells.shape[1])(cells, sides, volumes, gradients, dual_volumes, couplings)
@@ -131,11 +140,11 @@ class DualFaces(NamedTuple):
 
 @compiled
 def _measure_faces(
-    points: Floats, edges: Ints, couplings: Floats, normals: Floats, areas: Floats, vectors: Floats, surfaces: Floats
+    points: Floats, edges: Ints, given: Floats, normals: Floats, areas: Floats, vectors: Floats, surfaces: Floats
 ) -> None:
     for edge in range(len(areas)):
         i, j = edges[edge, 0], edges[edge, 1]
-        normal = between(couplings, 2 * edge + 1, 2 * edge)
+        normal = triple(given, edge)
         areas[edge] = area = math.sqrt(dot(normal, normal))
         put(normals, edge, times(normal, 1.0 / area if area > 0.0 else 0.0))
         put(vectors, edge, between(points, i, j))
@@ -143,27 +152,29 @@ def _measure_faces(
         surfaces[j] += area
 
 
-def dual_faces(points: Floats, metrics: DualMetrics, rows: int, count: int) -> DualFaces:
-    """`count` is the number of edges that touch one of the first `rows` nodes."""
+def dual_faces(points: Floats, metrics: DualMetrics, rows: int, count: int, mirrors: Mirrors) -> DualFaces:
+    """`count` is the number of edges that touch one of the first `rows` nodes. Those with `mirrors` face along them."""
     dimension, surfaces = points.shape[1], np.zeros(len(points))
     arrays = np.empty((count, dimension)), np.empty(count), np.empty((count, dimension))
-    _measure_faces(compact(points), metrics.edges, metrics.couplings.reshape(-1, dimension), *arrays, surfaces)
+    normals, (edges, planes) = metrics.normals, mirrors.first(count)
+    normals[edges] = tangential(normals[edges], planes)
+    _measure_faces(compact(points), metrics.edges, normals, *arrays, surfaces)
     return DualFaces(*arrays, 2.0 * metrics.dual_volumes[:rows] / surfaces[:rows])
 
 
-def _longest_edges(points: Floats, cells: Ints, squares: Floats) -> None:
+@compiled
+def _longest_edges(points: Floats, cells: Ints, edges: Ints, sides: Ints, squares: Floats) -> None:
     for cell in range(len(cells)):
         longest = 0.0
-        for a in range(_CORNERS):
-            for b in range(a):
-                edge = minus(triple(points, cells[cell, a]), triple(points, cells[cell, b]), 1.0)
-                longest = max(longest, dot(edge, edge))
-        for a in range(_CORNERS):
-            squares[cells[cell, a]] = max(squares[cells[cell, a]], longest)
+        for pair in range(sides.shape[1]):
+            edge = between(points, edges[sides[cell, pair] // 2, 0], edges[sides[cell, pair] // 2, 1])
+            longest = max(longest, dot(edge, edge))
+        for corner in range(cells.shape[1]):
+            squares[cells[cell, corner]] = max(squares[cells[cell, corner]], longest)
 
 
-def cell_sizes(points: Floats, cells: Ints) -> Floats:
+def cell_sizes(points: Floats, connectivity: Connectivity) -> Floats:
     """(nodes,) the longest edge of the cells around each node."""
     squares = np.zeros(len(points))
-    _for_cells(_longest_edges, cells.shape[1])(compact(points), compact(cells, np.int32), squares)
+    _longest_edges(compact(points), *connectivity, squares)
     return np.sqrt(squares)

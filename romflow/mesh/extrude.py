@@ -1,15 +1,16 @@
-"""A slab of tetrahedra from a mesh of triangles."""
+"""A slab from a plane mesh."""
 
 import numpy as np
 
 from romflow.arrays import Ints
 from romflow.errors import InputError
+from romflow.mesh.elements import by_shape
 from romflow.mesh.mesh import Mesh, check_generated_size
-from romflow.mesh.split import split_mesh
+from romflow.mesh.native import mesh_of
 
 
-def extrude(mesh: Mesh, thickness: float, layers: int = 1) -> Mesh:
-    """Sweep a plane mesh from z = 0 to `thickness` in equal layers, with three tetrahedra to a triangle and layer.
+def extrude(mesh: Mesh, thickness: float, layers: int = 1, native: bool = False) -> Mesh:
+    """Sweep a plane mesh from z = 0 to `thickness` in equal layers. Unless `native`, the solids become tetrahedra.
 
     Node i of the n plane nodes becomes node i + k n on level k. The markers keep their names, and are followed by
     "front" (z = 0) and "back".
@@ -36,5 +37,6 @@ def extrude(mesh: Mesh, thickness: float, layers: int = 1) -> Mesh:
     for index, name in enumerate(mesh.markers):
         segments = mesh.faces[mesh.face_markers == index]
         boundaries[name] = [sweep(segments, segments[:, ::-1])]
-    boundaries |= {"front": [mesh.cells], "back": [mesh.cells + layers * nodes]}
-    return split_mesh(points, [sweep(mesh.cells, mesh.cells)], boundaries)
+    blocks = [block for _, _, block in by_shape(mesh.cells, 2)]
+    boundaries |= {"front": blocks, "back": [block + layers * nodes for block in blocks]}
+    return mesh_of(points, [sweep(block, block) for block in blocks], boundaries, native)

@@ -22,15 +22,15 @@ _WRITERS = {".msh": write_gmsh, ".su2": write_su2}
 _COMPRESSED = (b"\x1f\x8b", b"PK\3\4", b"BZh", b"\xfd7zXZ")
 
 
-def read_mesh(path: str | os.PathLike[str], names: Collection[str] = ()) -> Mesh:
-    """Read a Gmsh (.msh), SU2 (.su2) or UGRID (.ugrid) file, split it into simplices and clean it.
+def read_mesh(path: str | os.PathLike[str], names: Collection[str] = (), native: bool = False) -> Mesh:
+    """Read a Gmsh (.msh), SU2, UGRID or CGNS file and clean it. Unless `native`, it is split into simplices.
 
     `names` are the markers that a case names. Where they do not fit a UGRID file's usual names, but fit the whole
     labels of its .mapbc or the tags beside a .MAPBC, the markers are named in that way.
     """
     path = Path(path)
     with _naming(path):
-        return simplify(_read_raw(path, names))
+        return simplify(_read_raw(path, names), native)
 
 
 def read_unsplit(path: Path) -> tuple[Floats, list[Ints]]:

@@ -5,7 +5,7 @@ Karypis and Kumar (1998), "A fast and high quality multilevel scheme for partiti
 Comput. 20, 359-392.
 """
 
-from itertools import combinations
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,20 +14,33 @@ from scipy.sparse import csr_matrix, identity
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from romflow.arrays import Ints, compact
+from romflow.mesh.elements import edge_ends
 from romflow.mesh.mesh import Mesh
 
 
-def corner_pairs(cells: Ints) -> Ints:
-    """(pairs, 2): the corners at the ends of each edge of a cell."""
-    return np.array(list(combinations(range(cells.shape[1]), 2)))
+def _keys(first: Ints, second: Ints) -> Ints:
+    return np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
 
 
-def edges_of(cells: Ints) -> tuple[Ints, Ints]:
-    """The edges (i < j) in ascending order, and (cells, pairs) the edge of each of `corner_pairs`."""
-    ends = cells[:, corner_pairs(cells)].astype(np.int64)
-    keys = np.minimum(ends[..., 0], ends[..., 1]) << 32 | np.maximum(ends[..., 0], ends[..., 1])
+def edge_numbers(edges: Ints, first: Ints, second: Ints) -> Ints:
+    """The positions among the ascending `edges` of those between some pairs of nodes."""
+    return np.searchsorted(_keys(*edges.T), _keys(first, second))
+
+
+def _edges(ends: Ints) -> tuple[Ints, Ints]:
+    """The edges (i < j) in ascending order, and which of them each pair of the (..., 2) `ends` is."""
+    keys = _keys(ends[..., 0], ends[..., 1])
     unique, inverse = np.unique(keys.ravel(), return_inverse=True)
     return np.stack([unique >> 32, unique & 0xFFFFFFFF], axis=1).astype(np.int32), inverse.reshape(keys.shape)
+
+
+def distinct_edges(ends: Ints) -> Ints:
+    """(edges, 2) the pairs i < j among the (..., 2) `ends`, each once, in ascending order."""
+    return _edges(ends[ends[..., 0] != ends[..., 1]])[0]
+
+
+def edges_of(mesh: Mesh) -> Ints:
+    return _edges(edge_ends(mesh.cells, mesh.dimension))[0]
 
 
 class Connectivity(NamedTuple):
@@ -35,27 +48,30 @@ class Connectivity(NamedTuple):
 
     cells: Ints
     edges: Ints  #: (edges, 2) i < j, in ascending order
-    #: (cells, pairs) for each of `corner_pairs`, twice its edge's number, plus one if it runs from j to i
+    #: (cells, pairs) for each of the `edge_ends`, twice its edge's number, plus one if it runs from j to i
     sides: Ints
 
 
-def connectivity_of(cells: Ints) -> Connectivity:
-    edges, cell_edges = edges_of(cells)
-    first, second = corner_pairs(cells).T
-    sides = 2 * cell_edges.astype(np.int32) + (cells[:, first] > cells[:, second])
-    return Connectivity(compact(cells, np.int32), edges, compact(sides, np.int32))
+def connectivity_of(mesh: Mesh) -> Connectivity:
+    ends = edge_ends(mesh.cells, mesh.dimension)
+    edges, cell_edges = _edges(ends)
+    sides = 2 * cell_edges.astype(np.int32) + (ends[..., 0] > ends[..., 1])
+    return Connectivity(compact(mesh.cells, np.int32), edges, compact(sides, np.int32))
 
 
-def adjacency(mesh: Mesh) -> csr_matrix:
-    """The symmetric pattern of the edges."""
-    edges, nodes = edges_of(mesh.cells)[0], len(mesh.points)
+def _pattern(edges: Ints, nodes: int) -> csr_matrix:
     upper = csr_matrix((np.ones(len(edges), np.int8), tuple(edges.T)), shape=(nodes, nodes))
     return upper + upper.T
 
 
-def reach(mesh: Mesh, layers: int) -> csr_matrix:
+def adjacency(mesh: Mesh) -> csr_matrix:
+    """The symmetric pattern of the edges."""
+    return _pattern(edges_of(mesh), len(mesh.points))
+
+
+def reach(edges: Ints, nodes: int, layers: int) -> csr_matrix:
     """(nodes, nodes) ones at the nodes that are at most so many edges apart."""
-    pattern = one = (adjacency(mesh) + identity(len(mesh.points))).astype(bool)
+    pattern = one = (_pattern(edges, nodes) + identity(nodes)).astype(bool)
     for _ in range(layers - 1):
         pattern = pattern @ one
     return pattern.astype(np.float32)
@@ -72,7 +88,8 @@ def reorder(mesh: Mesh) -> Mesh:
     number = np.argsort(order).astype(np.int32)
     cells, faces = number[mesh.cells], number[mesh.faces]
     cell_order, face_order = (np.lexsort(np.sort(table).T[::-1]) for table in (cells, faces))
-    return Mesh(mesh.points[order], cells[cell_order], faces[face_order], mesh.face_markers[face_order], mesh.markers)
+    faces, markers = faces[face_order], mesh.face_markers[face_order]
+    return replace(mesh, points=mesh.points[order], cells=cells[cell_order], faces=faces, face_markers=markers)
 
 
 def partition(mesh: Mesh, parts: int) -> Ints:

@@ -1,4 +1,4 @@
-"""Simplex meshes from logically rectangular grids."""
+"""Meshes from logically rectangular grids."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from romflow.arrays import Floats, Ints
 from romflow.mesh.mesh import Mesh
-from romflow.mesh.split import split_mesh
+from romflow.mesh.native import mesh_of
 
 _CORNERS: dict[int, list[tuple[int, ...]]] = {
     1: [(0,), (1,)],
@@ -22,8 +22,8 @@ def _boxes(numbers: Ints) -> Ints:
     return np.stack(corners, axis=-1).reshape(-1, len(corners))
 
 
-def grid_mesh(points: Floats, sides: Sequence[str | Sequence[str] | None]) -> Mesh:
-    """Split a grid of shape (ni, nj, 2) or (ni, nj, nk, 3).
+def grid_mesh(points: Floats, sides: Sequence[str | Sequence[str] | None], native: bool = False) -> Mesh:
+    """The mesh of a grid of shape (ni, nj, 2) or (ni, nj, nk, 3). Unless `native`, it is split into simplices.
 
     Args:
         sides: the markers at the first i, the last i, the first j and so on: one name for a side, or one for each of
@@ -40,7 +40,7 @@ def grid_mesh(points: Floats, sides: Sequence[str | Sequence[str] | None]) -> Me
             names = np.broadcast_to(np.array(given), len(faces))
             for name in dict.fromkeys(names.tolist()):
                 boundaries.setdefault(name, []).append(faces[names == name])
-    return split_mesh(points.reshape(-1, dimension), [_boxes(numbers)], boundaries)
+    return mesh_of(points.reshape(-1, dimension), [_boxes(numbers)], boundaries, native)
 
 
 def stretched(length: float, first: float, cells: int) -> Floats:

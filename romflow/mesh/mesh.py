@@ -1,12 +1,14 @@
-"""The simplex mesh that every reader and generator returns."""
+"""The mesh that every reader and generator returns."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
+from romflow.mesh.elements import simplices
 
 # One process builds the mesh, and a run on it takes about 10 kB for each node: see docs/performance.md.
 _MOST_GENERATED_NODES = 10**7
@@ -20,15 +22,16 @@ def check_generated_size(nodes: float) -> None:
 
 @dataclass(frozen=True)
 class Mesh:
-    """Triangles (d = 2) or tetrahedra (d = 3) with named boundaries.
+    """Cells in the plane (d = 2) or in space (d = 3), with named boundaries. `elements` describes the tables.
 
     Attributes:
         points: (nodes, d) coordinates. Every node belongs to a cell.
-        cells: (cells, d + 1) node numbers, ordered so that each volume is positive.
-        faces: (faces, d) node numbers of the boundary faces, each once. The normal points out of the domain: it is
-            (b - a) x (c - a) for a triangle (a, b, c), and (b - a) turned clockwise for a segment (a, b).
+        cells: (cells, width) node numbers, ordered so that each volume is positive.
+        faces: (faces, width) node numbers of the boundary faces, each once. The normal points out of the domain: it is
+            (b - a) x (c - a) for a polygon (a, b, c, ...), and (b - a) turned clockwise for a segment (a, b).
         face_markers: (faces,) the position of each face's marker in `markers`.
         markers: the names of the boundaries.
+        file_plane: the axis and the coordinate that were constant in the file of a plane mesh, unless that was z.
     """
 
     points: Floats
@@ -36,10 +39,32 @@ class Mesh:
     faces: Ints
     face_markers: Ints
     markers: tuple[str, ...]
+    file_plane: tuple[int, float] | None = None
 
     @property
     def dimension(self) -> int:
         return int(self.points.shape[1])
+
+    @property
+    def simplicial(self) -> bool:
+        """Whether the whole mesh, of which this may be a part, has only triangles or tetrahedra."""
+        return bool(self.cells.shape[1] == self.dimension + 1)
+
+    def with_simplex_faces(self) -> "Mesh":
+        """With two triangles in place of each quadrilateral on the boundary, for work on the surface alone."""
+        faces, owners = simplices(self.faces, self.dimension - 1)
+        return replace(self, faces=faces, face_markers=self.face_markers[owners])
+
+    def position(self, point: Sequence[float]) -> Floats:
+        """(d,) a user's point in the mesh's axes.
+
+        On a plane mesh three coordinates are those of its file, unless they lie off its plane and the third is 0.
+        """
+        if self.file_plane and len(point) == 3:
+            axis, level = self.file_plane
+            if point[2] != 0.0 or math.isclose(point[axis], level, rel_tol=1e-6, abs_tol=1e-9):
+                return np.delete(np.array(point, float), axis)
+        return np.array([*point, 0.0][: self.dimension], float)
 
     def on_markers(self, names: Collection[str]) -> np.ndarray:
         """(faces,) whether each belongs to one of the named markers."""

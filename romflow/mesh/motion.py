@@ -10,11 +10,15 @@ import numpy as np
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
 from romflow.mesh.dual import cell_metrics, shape_gradients
-from romflow.mesh.simplex import locate
+from romflow.mesh.elements import corner_simplices
+from romflow.mesh.mesh import Mesh
+from romflow.mesh.simplex import cell_volumes, locate
 
 # A cell that is not at risk stays valid up to this many times the values that it was judged for.
 _MARGIN = 4.0
 _FEWEST_AT_RISK = 2048
+# A corner whose simplex has less than this share of the product of its edges is flat, and may turn concave.
+_FLAT_CORNER = 1e-3
 _BATCH = 1 << 16
 
 
@@ -22,6 +26,10 @@ class MovingPoints(NamedTuple):
     names: tuple[str, ...]  #: of the shapes
     unmoved: Floats  #: (points, d)
     displacements: Floats  #: (shapes, points, d) at the value 1
+
+    @classmethod
+    def fixed(cls, points: Floats) -> MovingPoints:
+        return cls((), points, np.zeros((0, *points.shape)))
 
     def at(self, values: Mapping[str, float]) -> Floats:
         """A shape without a value is at 0. A point rounds alike in every subset of the points."""
@@ -75,6 +83,15 @@ def refuse_folds(unmoved: Floats, cells: Ints, volumes: Floats, values: Mapping[
             f"the shape {shape} folds the cell {locate(unmoved, cells[~(volumes > 0.0)])} of the unmoved mesh: "
             "choose smaller values or ranges, or a smoother shape"
         )
+
+
+def fold_simplices(mesh: Mesh) -> Ints:
+    """The simplices that show a fold: the cells, or else those at their convex corners."""
+    if mesh.simplicial:
+        return mesh.cells
+    corners = corner_simplices(mesh.cells, mesh.dimension)
+    lengths = np.linalg.norm(mesh.points[corners[:, 1:]] - mesh.points[corners[:, :1]], axis=2)
+    return corners[cell_volumes(mesh.points, corners) > _FLAT_CORNER * lengths.prod(axis=1)]
 
 
 def cells_at_risk(points: MovingPoints, cells: Ints, largest: Mapping[str, float]) -> MovingPart:

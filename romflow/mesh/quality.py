@@ -6,8 +6,10 @@ from itertools import combinations
 import numpy as np
 
 from romflow.arrays import Floats, Ints
+from romflow.mesh.elements import SIDES, Shape, area_vectors, by_shape, cell_heights, edge_lengths
+from romflow.mesh.general_dual import median_dual
 from romflow.mesh.mesh import Mesh
-from romflow.mesh.simplex import cell_faces, cell_volumes, edge_lengths, face_normals, format_point, least_heights
+from romflow.mesh.simplex import cell_volumes, format_point
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Description:
     """What `describe` finds; `str` gives it as a table. In the plane a volume is an area, and an area a length.
 
     Attributes:
+        kinds: the number of cells of each kind.
         lower, upper: opposite corners of the bounding box.
         volume: of the whole mesh.
         volume_range, edge_range: the least and the greatest cell volume and edge length.
@@ -35,6 +38,7 @@ class Description:
     dimension: int
     nodes: int
     cells: int
+    kinds: dict[str, int]
     faces: int
     lower: tuple[float, ...]
     upper: tuple[float, ...]
@@ -48,13 +52,12 @@ class Description:
     worst_at: tuple[float, ...]
 
     def __str__(self) -> str:
-        cells, volume, area, angles = {
-            2: ("triangles", "area", "length", "angles"),
-            3: ("tetrahedra", "volume", "area", "dihedral angles"),
-        }[self.dimension]
+        volume, area, angles = {2: ("area", "length", "angles"), 3: ("volume", "area", "dihedral angles")}[
+            self.dimension
+        ]
         rows = [
             ("nodes", f"{self.nodes}"),
-            (cells, f"{self.cells}"),
+            *((name, f"{count}") for name, count in self.kinds.items()),
             ("boundary faces", f"{self.faces}"),
             ("bounding box", f"{format_point(self.lower)} to {format_point(self.upper)}"),
             (volume, f"{self.volume:.6g}"),
@@ -71,18 +74,23 @@ class Description:
 
 def describe(mesh: Mesh) -> Description:
     points, cells = mesh.points, mesh.cells
-    volumes, edges = cell_volumes(points, cells), edge_lengths(points, cells)
-    aspect_ratios = edges.max(axis=1) / least_heights(points, cells)
-    angles = _dihedral_angles(points, cells)
-    areas = np.linalg.norm(face_normals(points, mesh.faces), axis=1)
+    volumes = cell_volumes(points, cells) if mesh.simplicial else median_dual(points, cells).shares.sum(axis=1)
+    edges, angles, kinds = edge_lengths(points, cells), np.empty((len(cells), 2)), {}
+    aspect_ratios = edges.max(axis=1) / cell_heights(points, cells, volumes)
+    for shape, members, block in by_shape(cells, mesh.dimension):
+        each = _dihedral_angles(points, shape, block)
+        angles[members] = np.column_stack([each.min(axis=1), each.max(axis=1)])
+        kinds[f"{shape.name.lower()}s".replace("hedrons", "hedra")] = len(members)
+    areas = np.linalg.norm(area_vectors(points, mesh.faces), axis=1)
 
     def centre_of_greatest(values: Floats) -> tuple[float, ...]:
-        return tuple(points[cells[np.argmax(values)]].mean(axis=0).tolist())
+        return tuple(points[np.unique(cells[np.argmax(values)])].mean(axis=0).tolist())
 
     return Description(
         dimension=mesh.dimension,
         nodes=len(points),
         cells=len(cells),
+        kinds=kinds,
         faces=len(mesh.faces),
         lower=tuple(points.min(axis=0).tolist()),
         upper=tuple(points.max(axis=0).tolist()),
@@ -104,12 +112,11 @@ def _range(values: Floats) -> tuple[float, float]:
     return float(values.min()), float(values.max())
 
 
-def _dihedral_angles(points: Floats, cells: Ints) -> Floats:
-    """(m, 3) or (m, 6) inner angles between the faces of each cell, in degrees."""
-    normals = [face_normals(points, faces) for faces in cell_faces(cells).swapaxes(0, 1)]
-    units = [normal / np.linalg.norm(normal, axis=1, keepdims=True) for normal in normals]
+def _dihedral_angles(points: Floats, shape: Shape, cells: Ints) -> Floats:
+    """(m, pairs) inner angles between the faces of each cell that meet, in degrees."""
+    normals = {frozenset(side): area_vectors(points, cells[:, side]) for side in SIDES[shape]}
+    units = {side: normal / np.linalg.norm(normal, axis=1, keepdims=True) for side, normal in normals.items()}
+    pairs = [(units[a], units[b]) for a, b in combinations(units, 2) if len(a & b) == shape.dimension - 1]
     # The half-angle form keeps its digits near 0 and 180 degrees, where the arc cosine loses them.
-    halves = [
-        np.arctan2(np.linalg.norm(a + b, axis=1), np.linalg.norm(a - b, axis=1)) for a, b in combinations(units, 2)
-    ]
+    halves = [np.arctan2(np.linalg.norm(a + b, axis=1), np.linalg.norm(a - b, axis=1)) for a, b in pairs]
     return np.degrees(2.0 * np.stack(halves, axis=1))

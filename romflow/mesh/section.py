@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from romflow.arrays import Ints
+from romflow.mesh.elements import simplices
 from romflow.mesh.mesh import Mesh
 
 # For a cell whose first 1, 2 or 3 corners lie below the plane: its triangles, as the edges that their corners lie on.
@@ -17,12 +18,13 @@ _TRIANGLES = {
 def plane_section(mesh: Mesh, axis: int) -> tuple[sparse.csr_matrix, Ints]:
     """The matrix that interpolates nodal values to the section's points, and its triangles.
 
-    The plane is normal to `axis`, at the nodes' mean. A triangle mesh is its own section.
+    The plane is normal to `axis`, at the nodes' mean. A plane mesh is its own section.
     """
+    cells = simplices(mesh.cells, mesh.dimension)[0]
     if mesh.dimension == 2:
-        return sparse.identity(len(mesh.points), format="csr"), mesh.cells
+        return sparse.identity(len(mesh.points), format="csr"), cells
     heights = mesh.points[:, axis] - mesh.points[:, axis].mean()
-    cells = np.take_along_axis(mesh.cells, np.argsort(heights[mesh.cells], axis=1), axis=1)
+    cells = np.take_along_axis(cells, np.argsort(heights[cells], axis=1), axis=1)
     below = (heights[cells] <= 0.0).sum(axis=1)
     crossed = np.concatenate([cells[below == count][:, shapes].reshape(-1, 2) for count, shapes in _TRIANGLES.items()])
     edges, corners = np.unique(crossed, axis=0, return_inverse=True)

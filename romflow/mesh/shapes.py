@@ -1,4 +1,7 @@
-"""Meshes of three standard flows: an airfoil, a flat plate, and a channel with a bump."""
+"""Meshes of three standard flows: an airfoil, a flat plate, and a channel with a bump.
+
+Each is a grid, whose quadrilaterals or hexahedra are split into simplices unless it is to be `native`.
+"""
 
 import re
 
@@ -38,9 +41,9 @@ def _continuous_power(base: np.ndarray, exponent: float, middle: int) -> np.ndar
 
 
 def airfoil_mesh(
-    naca: str = "0012", cells: int = 192, radius: float = 50.0, first_spacing: float | None = None
+    naca: str = "0012", cells: int = 192, radius: float = 50.0, first_spacing: float | None = None, native: bool = False
 ) -> Mesh:
-    """Triangles around a NACA four-digit section of unit chord, with the markers `airfoil` and `farfield`.
+    """An O-grid around a NACA four-digit section of unit chord, with the markers `airfoil` and `farfield`.
 
     A Karman-Trefftz map turns the section into a near circle, around which a polar grid is nearly orthogonal.
 
@@ -82,11 +85,13 @@ def airfoil_mesh(
         lifted = [np.exp(np.interp(np.log(least), np.log(ray), np.log(levels[0]))) for ray in distances]
         levels = np.maximum(levels, lifted)
     grid = np.column_stack([outline, mapped(levels)])
-    return grid_mesh(np.stack([grid.real, grid.imag], axis=-1), [None, None, "airfoil", "farfield"])
+    return grid_mesh(np.stack([grid.real, grid.imag], axis=-1), [None, None, "airfoil", "farfield"], native)
 
 
-def plate_mesh(cells: int = 96, first_spacing: float = 2e-6, length: float = 2.0, height: float = 1.0) -> Mesh:
-    """Triangles over a plate from x = 0, with the markers `inlet`, `outlet`, `symmetry` (ahead), `wall` and `farfield`.
+def plate_mesh(
+    cells: int = 96, first_spacing: float = 2e-6, length: float = 2.0, height: float = 1.0, native: bool = False
+) -> Mesh:
+    """A grid over a plate from x = 0, with the markers `inlet`, `outlet`, `symmetry` (ahead), `wall` and `farfield`.
 
     Args:
         cells: along the plate. There are three quarters as many across the flow.
@@ -98,11 +103,11 @@ def plate_mesh(cells: int = 96, first_spacing: float = 2e-6, length: float = 2.0
     ahead = -stretched(length / 6.0, edge, cells // 4)[:0:-1]
     x, y = np.append(ahead, stretched(length, edge, cells)), stretched(height, first_spacing, 3 * cells // 4)
     floor = ["symmetry"] * len(ahead) + ["wall"] * cells
-    return grid_mesh(_tensor_grid(x, y), ["inlet", "outlet", floor, "farfield"])
+    return grid_mesh(_tensor_grid(x, y), ["inlet", "outlet", floor, "farfield"], native)
 
 
-def bump_mesh(cells: int = 36, height: float = 0.08) -> Mesh:
-    """Tetrahedra in half a channel with a round Gaussian bump on its floor, centred on the plane y = 0.
+def bump_mesh(cells: int = 36, height: float = 0.08, native: bool = False) -> Mesh:
+    """A grid in half a channel with a round Gaussian bump on its floor, centred on the plane y = 0.
 
     The channel runs from x = -1.5 to 1.5 and is 0.8 wide and high. Its markers are `inlet`, `outlet`, `symmetry`,
     `bump` (the floor) and `walls`. It has `cells` along x, and a third as many along y and z.
@@ -115,7 +120,7 @@ def bump_mesh(cells: int = 36, height: float = 0.08) -> Mesh:
     points = _tensor_grid(np.append(-half[:0:-1], half), across, across)
     floor = height * np.exp(-(points[..., 0] ** 2 + points[..., 1] ** 2) / 0.3**2)
     points[..., 2] += floor * (1.0 - points[..., 2] / 0.8)
-    return grid_mesh(points, ["inlet", "outlet", "symmetry", "walls", "bump", "walls"])
+    return grid_mesh(points, ["inlet", "outlet", "symmetry", "walls", "bump", "walls"], native)
 
 
 def _tensor_grid(*axes: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """The geometry and the faces of triangles and tetrahedra."""
 
-from itertools import combinations
 from math import factorial
 
 import numpy as np
@@ -8,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from romflow.arrays import Floats, Ints
 
-# Row i is the face opposite corner i, ordered so that its normal leaves a cell of positive volume.
-_OUTWARD = {3: [[1, 2], [2, 0], [0, 1]], 4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]}
+#: Row i is the face opposite corner i, ordered so that its normal leaves a cell of positive volume.
+OUTWARD = {3: [[1, 2], [2, 0], [0, 1]], 4: [[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]}
 
 
 def cell_volumes(points: Floats, cells: Ints) -> Floats:
@@ -29,27 +28,18 @@ def face_normals(points: Floats, faces: Ints) -> Floats:
 
 def cell_faces(cells: Ints) -> Ints:
     """(m, d + 1, d) outward faces of the positively oriented (m, d + 1) cells; face i lies opposite corner i."""
-    return cells[:, _OUTWARD[cells.shape[1]]]
-
-
-def edge_lengths(points: Floats, cells: Ints) -> Floats:
-    """(m, 3) or (m, 6) lengths of the edges of the (m, d + 1) cells."""
-    edges = (points[a] - points[b] for a, b in combinations(cells.T, 2))
-    return np.sqrt([np.einsum("ij,ij->i", edge, edge) for edge in edges]).T
-
-
-def least_heights(points: Floats, cells: Ints) -> Floats:
-    """(m,) heights of the (m, d + 1) cells over their largest face; zero where no face has an area."""
-    normals = (face_normals(points, cells[:, corners]) for corners in _OUTWARD[cells.shape[1]])
-    largest = np.sqrt(np.max([np.einsum("ij,ij->i", normal, normal) for normal in normals], axis=0))
-    return points.shape[1] * np.abs(cell_volumes(points, cells)) / np.where(largest > 0.0, largest, np.inf)
+    return cells[:, OUTWARD[cells.shape[1]]]
 
 
 def group_by_nodes(elements: Ints) -> Ints:
     """(m,) labels from 0 on, equal for those of the (m, k) elements that have the same nodes in any order."""
     base = int(elements.max(initial=0)) + 1
     keys = np.zeros(len(elements), np.int64)
-    for column in np.sort(elements, axis=1).astype(np.int64, copy=False).T:
+    nodes = np.sort(elements, axis=1)
+    if (repeats := nodes[:, 1:] == nodes[:, :-1]).any():
+        # Which corner fills a row must not matter.
+        nodes[:, 1:] = np.sort(np.where(repeats, nodes[:, :1], nodes[:, 1:]), axis=1)
+    for column in nodes.astype(np.int64, copy=False).T:
         if (int(keys.max(initial=0)) + 1) * base >= 2**63:
             keys = _labels(keys)
         keys = keys * base + column

@@ -18,15 +18,10 @@ from scipy.sparse.csgraph import connected_components
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
 from romflow.mesh.clean import check_nodes, clean_mesh
+from romflow.mesh.elements import SIDES, Shape
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.simplex import cell_volumes, face_normals, locate
 
-# The faces of a solid by its number of corners, all turning the same way as seen from outside.
-_SURFACES = {
-    5: [[0, 3, 2, 1], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
-    6: [[0, 2, 1], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
-    8: [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
-}
 # For each direction of a hexahedron, its two opposite faces, with the corners that an edge joins in the same place.
 _OPPOSITES = np.array([[[0, 1, 2, 3], [4, 5, 6, 7]], [[0, 1, 5, 4], [3, 2, 6, 7]], [[0, 3, 7, 4], [1, 2, 6, 5]]])
 # A hexahedron is a warped plate if it is thinner than these multiples of its shortest side and of its warp.
@@ -188,7 +183,7 @@ def _split_solids(points: Floats, rank: Ints, solids: Ints) -> tuple[Floats, Int
     The apex is the first choice that sees the whole surface from inside. For a convex solid that is its corner of
     lowest rank. A solid that no corner sees whole gets a new node, appended to the points.
     """
-    faces = [solids[:, face] for face in _SURFACES[solids.shape[1]]]
+    faces = [solids[:, face] for face in SIDES[Shape.of(3, solids.shape[1])]]
     surfaces = np.concatenate([_halve(points, rank, f) if f.shape[1] == 4 else f[:, None] for f in faces], axis=1)
     ranked = np.take_along_axis(solids, np.argsort(rank[solids], axis=1), axis=1)
     best, apexes, places = np.zeros(len(solids)), np.zeros(len(solids), np.int64), np.zeros((len(solids), 3))

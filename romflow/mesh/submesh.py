@@ -4,27 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from romflow.arrays import Floats, Ints
+from romflow.arrays import Floats, Ints, positions
 from romflow.errors import InputError
+from romflow.mesh.elements import edge_ends
+from romflow.mesh.graph import distinct_edges, edges_of
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import Motion
+
+
+class Images(NamedTuple):
+    """On a periodic mesh, whose state each point of the layers takes, and how its vectors are turned."""
+
+    masters: Ints  #: (points,) global node numbers
+    turns: Ints  #: (points,) positions among the `rotations`
+    rotations: Floats  #: (turns, d, d)
+
+    def only(self, kept: Ints) -> Images:
+        return Images(self.masters[kept], self.turns[kept], self.rotations)
 
 
 @dataclass(frozen=True)
 class Submesh:
     """Nodes in order of their layer. Layer 0 holds the rows: the nodes whose residual is wanted.
 
-    The other layers hold the ghost nodes (the halo), whose state is read but whose residual is not computed.
+    The other layers hold the ghost nodes (the halo), whose state is read but whose residual is not computed. Each lies
+    one edge further out. Points after the last layer have no state, and only complete the cells.
 
     Attributes:
-        mesh: every cell that touches a node short of the last layer, and every boundary face that touches a row.
-        nodes: (nodes,) the global node numbers.
-        layer_ends: the number of nodes in layers 0 to k, for each k.
+        mesh: every cell and boundary face that touches a node short of the last layer.
+        nodes: (nodes,) the global node numbers. With `images` only those of the rows are in the points' order.
+        layer_ends: the number of points in layers 0 to k, for each k.
         wall_distance: (nodes,) from the whole mesh, since the nearest wall may lie outside this part.
         motion: how it follows the parameters, if they move its nodes or its walls.
+        images: of a periodic mesh.
     """
 
     mesh: Mesh
@@ -32,6 +48,7 @@ class Submesh:
     layer_ends: tuple[int, ...]
     wall_distance: Floats
     motion: Motion | None = None
+    images: Images | None = None
 
     @classmethod
     def whole(cls, mesh: Mesh, wall_distance: Floats, layers: int, motion: Motion | None = None) -> Submesh:
@@ -66,25 +83,61 @@ class Submesh:
         return replace(self, mesh=replace(self.mesh, points=self.motion.points.at(values)))
 
     def layer_of_nodes(self) -> Ints:
-        return np.searchsorted(self.layer_ends, np.arange(len(self.nodes)), side="right")
+        """(points,) with one more than the last for those that only complete a cell."""
+        return np.searchsorted(self.layer_ends, np.arange(len(self.mesh.points)), side="right")
+
+    def sources(self) -> Ints:
+        """For each point of the layers, the position among `nodes` of the one whose state it takes."""
+        return positions(self.nodes, self.images.masters) if self.images else np.arange(len(self.nodes))
+
+    def are_masters(self) -> np.ndarray:
+        """(rows,) false for the second node of a periodic pair."""
+        return self.images.masters[: self.rows] == self.nodes[: self.rows] if self.images else np.ones(self.rows, bool)
+
+    def node_edges(self) -> Ints:
+        """(edges, 2) the neighbours among all nodes of a whole mesh, across its periodic markers too."""
+        edges = edges_of(self.mesh)
+        if not self.images:
+            return edges
+        rows, others = np.vstack([edges, edges[:, ::-1]])[np.append(*edges.T) < self.rows].T
+        return distinct_edges(np.column_stack([rows, self.sources()[others]]))
+
+    def without_images(self) -> Mesh:
+        """Of a whole mesh: its own points and cells, and the faces that are not periodic."""
+        mesh, rows = self.mesh, self.rows
+        if not self.images:
+            return mesh
+        cells, own = mesh.cells[mesh.cells.max(axis=1) < rows], mesh.faces.max(axis=1) < rows
+        return replace(
+            mesh, points=mesh.points[:rows], cells=cells, faces=mesh.faces[own], face_markers=mesh.face_markers[own]
+        )
 
     def extract(self, rows: Ints, layers: int | None = None) -> Submesh:
         """The submesh around some of this one's rows, with no more layers than this one. The nodes keep their order."""
         mesh = self.mesh
         reached = np.zeros(len(mesh.points), dtype=bool)
         reached[rows] = True
-        touches_row = reached[mesh.faces].any(axis=1)
         parts = [np.flatnonzero(reached)]
         for _ in range(layers or self.layers):
+            own_faces = reached[mesh.faces].any(axis=1)
             # `any` is slow along a short axis.
             cells = mesh.cells.compress(np.logical_or.reduce(list(reached.take(mesh.cells).T)), axis=0)
-            parts.append(np.unique(cells[~reached[cells]]))
+            near = cells
+            if not mesh.simplicial:
+                ends = edge_ends(cells, mesh.dimension)
+                near = ends[reached[ends[..., ::-1]]]
+            parts.append(np.unique(near[~reached[near]]))
             reached[parts[-1]] = True
-        kept = np.concatenate(parts)
+        layered = np.concatenate(parts)
+        kept = np.append(layered, np.unique(cells[~reached[cells]]))
         number = np.full(len(mesh.points), -1, dtype=np.int32)
         number[kept] = np.arange(len(kept))
-        faces, markers = number[mesh.faces[touches_row]], mesh.face_markers[touches_row]
-        part = Mesh(mesh.points[kept], number[cells], faces, markers, mesh.markers)
-        ends = tuple(np.cumsum([len(nodes) for nodes in parts]).tolist())
+        faces, markers = number[mesh.faces[own_faces]], mesh.face_markers[own_faces]
+        part = replace(mesh, points=mesh.points[kept], cells=number[cells], faces=faces, face_markers=markers)
+        layer_ends = tuple(np.cumsum([len(nodes) for nodes in parts]).tolist())
         motion = self.motion._replace(points=self.motion.points.only(kept)) if self.motion else None
-        return Submesh(part, self.nodes[kept], ends, self.wall_distance[kept], motion)
+        if not self.images:
+            return Submesh(part, self.nodes[layered], layer_ends, self.wall_distance[layered], motion)
+        images, own = self.images.only(layered), self.nodes[parts[0]]
+        nodes = np.append(own, np.setdiff1d(images.masters, own))
+        return Submesh(part, nodes, layer_ends, self.wall_distance[layered], motion, images)

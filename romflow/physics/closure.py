@@ -2,7 +2,7 @@
 
 With n for its variable nu_tilde, the eddy viscosity closes the stress and the heat flux, and
 
-    d(rho n)/dt + div(rho u n) = rho source + div(diffusivity grad n) + gradient_source.
+    d(rho n)/dt + div(rho u n) = rho source + div(diffusivity grad n) + drift . grad n.
 """
 
 from abc import ABC, abstractmethod
@@ -29,8 +29,8 @@ class Closure(ABC):
 
     @staticmethod
     @abstractmethod
-    def gradient_source(density: Number, diffusivity: Number, density_gradient: Vector, gradient: Vector) -> Number:
-        """The terms in the `gradient` of nu_tilde, per unit volume. They are taken in each cell."""
+    def drift(density: Number, diffusivity: Number, density_slope: Vector, slope: Vector) -> Vector:
+        """It is linear in the slopes of the density and of nu_tilde, which may be gradients or differences."""
 
     @staticmethod
     @abstractmethod

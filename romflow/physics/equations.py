@@ -13,6 +13,8 @@ from typing import Literal, NamedTuple
 
 from romflow.physics.closure import Closure
 
+LowMach = Literal["none", "rieper", "weiss-smith"]
+
 
 class Equations(NamedTuple):
     """The choices that are compiled into the kernels."""
@@ -21,6 +23,10 @@ class Equations(NamedTuple):
     viscous: bool
     closure: type[Closure] | None
     sutherland: bool = False
+    #: Whether the viscous terms are taken on the edges, as on any mesh that is not simplicial.
+    on_edges: bool = False
+    #: Whether there is a body force.
+    forced: bool = False
 
     @property
     def turbulent(self) -> bool:
@@ -46,6 +52,11 @@ class Equations(NamedTuple):
         return self.unknowns + self.viscous + self.turbulent
 
     @property
+    def differentiated(self) -> int:
+        """How many of the primitives have nodal gradients."""
+        return self.unknowns if self.on_edges else self.gas
+
+    @property
     def velocity(self) -> slice:
         return slice(1, self.pressure)
 
@@ -56,6 +67,11 @@ class Scheme(NamedTuple):
     equations: Equations
     reconstruction: Literal["constant", "linear", "v6"]
     limited: bool
+    low_mach: LowMach = "none"
+    #: Whether Roe's flux and the reconstruction follow the shock sensor.
+    strong_shocks: bool = False
+    #: Whether the mesh has other cells than simplices.
+    native: bool = False
 
 
 class Constants(NamedTuple):
@@ -65,3 +81,7 @@ class Constants(NamedTuple):
     viscosity: float  #: of the free stream: one over the Reynolds number
     sutherland: float  #: Sutherland's temperature over the free stream's
     dissipation: float  #: the factor on Roe's upwind term
+    mach_cutoff: float = 1.0  #: the least reference Mach number of Roe's flux
+    force_x: float = 0.0  #: per unit volume
+    force_y: float = 0.0
+    force_z: float = 0.0

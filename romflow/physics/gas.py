@@ -27,6 +27,21 @@ def gas_state(state: Vector) -> Vector:
     return vector([state[0], *(state[1:-1] * (1.0 / state[0])), pressure(state)])
 
 
+def linearised_flux(gas: Vector, gradient: Vector, moment: Vector) -> Vector:
+    """M : grad F, the sum of M[a, b] dF_a/dx_b, for the convective flux F and the gas state's `gradient`."""
+    density, velocity = gas[0], gas[1:-1]
+    along = (velocity @ moment) @ gradient
+    mass = along[0] + density * sum((moment * gradient[:, 1:-1].T).ravel())
+    kinetic, expansion = 0.5 * (velocity @ velocity), mass - along[0]
+    momentum = velocity * mass + along[1:-1] * density + moment @ gradient[:, -1]
+    energy = (
+        kinetic * mass
+        + density * (velocity @ along[1:-1])
+        + HEAT_CAPACITY * (along[-1] + gas[-1] * expansion / density)
+    )
+    return vector([mass, *momentum, energy])
+
+
 def sound_speed(gas: Vector) -> Number:
     return sqrt(GAMMA * gas[-1] / gas[0])
 
@@ -47,3 +62,12 @@ def viscosity(equations: Equations, constants: Constants, temperature: Number) -
 def molecular_viscosity(equations: Equations, constants: Constants, primitive: Vector) -> Number:
     """`viscosity` at the temperature among the primitives."""
     return viscosity(equations, constants, primitive[equations.unknowns])
+
+
+def with_body_force(equations: Equations, constants: Constants, change: Vector, primitive: Vector) -> Vector:
+    """Add the force f to the momentum's rate of `change`, and its work f.u to the energy's."""
+    if equations.forced:
+        force = vector([constants.force_x, constants.force_y, constants.force_z][: equations.dimension])
+        change[equations.velocity] += force
+        change[equations.pressure] += force @ primitive[equations.velocity]
+    return change

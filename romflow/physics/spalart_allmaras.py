@@ -16,7 +16,7 @@ turbulence model", ICCFD7-1902.
 
 from romflow.physics.closure import Closure
 from romflow.physics.wall_law import KAPPA
-from romflow.simd.functions import Number, Vector, maximum, minimum, power, sqrt, where
+from romflow.simd.functions import Number, Vector, inverse_root, maximum, minimum, sqrt, where
 
 SIGMA = 2.0 / 3.0
 CB1, CB2 = 0.1355, 0.622
@@ -44,9 +44,9 @@ class SpalartAllmaras(Closure):
         return (viscosity + density_nu_tilde * ((CN1 + chi_cubed) / (CN1 - chi_cubed))) * (1.0 / SIGMA)
 
     @staticmethod
-    def gradient_source(density: Number, diffusivity: Number, density_gradient: Vector, gradient: Vector) -> Number:
-        """cb2 / sigma rho |grad n|^2 - diffusivity / rho grad rho . grad n."""
-        return (CB2 / SIGMA) * density * (gradient @ gradient) - diffusivity / density * (density_gradient @ gradient)
+    def drift(density: Number, diffusivity: Number, density_slope: Vector, slope: Vector) -> Vector:
+        """cb2 / sigma rho grad n - diffusivity / rho grad rho."""
+        return slope * ((CB2 / SIGMA) * density) - density_slope * (diffusivity / density)
 
     @staticmethod
     def source(nu_tilde: Number, nu: Number, velocity_gradient: Vector, length: Number) -> Number:
@@ -84,7 +84,7 @@ def _production_minus_destruction(nu_tilde: Number, nu: Number, vorticity: Numbe
     # The model caps r at 10, but fw is constant to rounding from 4 on, and this keeps g^6 within single precision.
     r = minimum(rate / s_tilde, 4.0)
     g = r + CW2 * (_cube(r * r) - r)
-    fw = g * power((1.0 + CW3**6) / (_cube(g * g) + CW3**6), 1.0 / 6.0)
+    fw = g * inverse_root((_cube(g * g) + CW3**6) * (1.0 / (1.0 + CW3**6)), 6)
     destruction = (CW1 * inverse_square) * nu_tilde * nu_tilde
     return where(
         nu_tilde > 0.0,

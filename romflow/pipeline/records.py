@@ -35,6 +35,10 @@ class Inputs(BaseModel):
     def as_json(self) -> Json:
         return self.model_dump(mode="json")
 
+    def identity(self) -> Json:
+        """What a new record's fingerprint is made from."""
+        return self.as_json()
+
 
 InputsT = TypeVar("InputsT", bound=Inputs)
 
@@ -86,7 +90,7 @@ def read_record(folder: Path, kind: type[InputsT]) -> Record[InputsT] | None:
 
 
 def write_record(folder: Path, inputs: Inputs, provenance: Provenance, columns: Sequence[Column] = ()) -> None:
-    content = {"fingerprint": fingerprint(inputs.as_json()), "inputs": inputs.as_json(), "columns": columns}
+    content = {"fingerprint": fingerprint(inputs.identity()), "inputs": inputs.as_json(), "columns": columns}
     write_json(folder / "record.json", content | provenance._asdict() | {"versions": versions()})
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from romflow.analysis.histories import History
+from romflow.analysis.histories import History, arranged
 from romflow.arrays import Floats
 from romflow.store.histories import (
     HISTORY_TABLE,
@@ -26,13 +26,14 @@ from romflow.store.segments import Snapshots, segment_histories, segment_paths
 
 
 def _converted(history: History, old: Sequence[Column], new: Sequence[Column]) -> dict[str, Floats]:
-    """Without the `new` columns that the history lacks. Those that are no outputs keep their places at the ends."""
+    """Without the `new` columns that the history lacks. Those that are no outputs stay."""
     by_quantity, outputs = {column.quantity: column for column in old}, {}
     for name, quantity, unit in new:
         if known := by_quantity.get(quantity):
             outputs[name] = history[known.name] * (known.unit / unit)
     names = {column.name for column in old}
-    return {"time": history["time"]} | outputs | {name: rows for name, rows in history.items() if name not in names}
+    table = {"time": history["time"]} | outputs | {name: rows for name, rows in history.items() if name not in names}
+    return {name: table[name] for name in arranged(table)}
 
 
 def _filled(times: Floats, measured: History, name: str) -> Floats:
@@ -94,7 +95,8 @@ class StoredHistory:
         for number, history in enumerate(segment_histories(self._folder)):
             known = _converted(history, self._recorded(number), wanted)
             outputs = {n: known[n] if n in known else _filled(known["time"], measured, n) for n, *_ in wanted}
-            parts.append({"time": known["time"]} | outputs | known)
+            table = {"time": known["time"]} | outputs | known
+            parts.append({name: table[name] for name in arranged(table)})
         history, changes = joined(parts), [*self._changes, (len(parts), list(wanted))]
         # A kill may leave the table missing, which is noticed, but never in other columns than the run's.
         (self._folder / HISTORY_TABLE).unlink(missing_ok=True)

@@ -66,6 +66,9 @@ class RunStage(Stage[InputsT, RunSummary]):
     def has_reached_its_end(self, summary: RunSummary) -> bool:
         return summary["planned_steps"] == self.steps
 
+    def outcome(self, summary: RunSummary) -> str:
+        return f"{summary['status']} after {summary['steps']} steps in {summary['solve_seconds']:.1f} s"
+
     def _history(self) -> StoredHistory:
         record = read_record(self.folder, type(self.inputs))
         assert record
@@ -136,8 +139,7 @@ class RunStage(Stage[InputsT, RunSummary]):
         _return_free_memory()
         with contextlib.closing(Run(self.output, self.folder, self.steps, job)) as run:
             summary = run.go()
-        outcome = summary["status"], summary["steps"], summary["solve_seconds"]
-        log.info("%s: %s after %d steps in %.1f s", self.label, *outcome)
+        log.info("%s: %s", self.label, self.outcome(summary))
         return summary
 
     def _current(self, summary: RunSummary) -> RunSummary:

@@ -22,9 +22,8 @@ from romflow.store.segments import Checkpoint, SegmentWriter, read_checkpoint
 
 log = logging.getLogger("romflow")
 
-# The seconds between checkpoints, and between progress lines, grow with the run's age within these bounds.
+# The seconds between checkpoints grow with the run's age within these bounds.
 _CHECKPOINT_SECONDS = (5.0, 600.0)
-_PROGRESS_SECONDS = (5.0, 60.0)
 
 
 class Job(ABC):
@@ -36,11 +35,13 @@ class Job(ABC):
         columns: the names of the values that `measure` returns.
         facts: entries for the summary.
         rows: the global nodes at which this rank holds the coordinates; None if every rank holds them all.
+        progress_seconds: the bounds within which the time between progress lines grows with the run's age.
     """
 
     columns: Sequence[str]
     facts: dict[str, Any]
     rows: Ints | None = None
+    progress_seconds = (5.0, 60.0)
 
     @abstractmethod
     def first_state(self) -> Floats: ...
@@ -59,6 +60,11 @@ class Job(ABC):
     def whole(self, coordinates: Floats) -> Floats:
         """All coordinates, on rank 0."""
         return coordinates
+
+    def progress(self, level: Level, values: Floats, steps: int) -> str:
+        """A line for the log, from what `measure` gave."""
+        shown = [("time", level.time), *zip(self.columns[:5], values, strict=False)]
+        return f"step {level.step} of {steps}  " + "  ".join(f"{name} {value:.5g}" for name, value in shown)
 
     def finish(self, folder: Path, level: Level) -> None:  # noqa: B027
         """Write what is left to write at the end, whether the run failed or not."""
@@ -102,13 +108,13 @@ class _Pace:
 class _Recorder:
     """Rank 0's side of a run."""
 
-    def __init__(self, folder: Path, label: str, columns: Sequence[str], steps: int) -> None:
-        self._label, self._steps, self.columns = label, steps, ["time", *columns]
+    def __init__(self, folder: Path, label: str, job: Job, steps: int) -> None:
+        self._label, self._job, self._steps, self.columns = label, job, steps, ["time", *job.columns]
         self.segments = SegmentWriter(folder)
         # Rows past the last checkpoint will be computed again.
         write_history(folder, self.columns, read_history(folder))
         self.history = (folder / "history.csv").open("a", encoding="utf-8")
-        self._checkpoints, self._progress = _Pace(_CHECKPOINT_SECONDS), _Pace(_PROGRESS_SECONDS)
+        self._checkpoints, self._progress = _Pace(_CHECKPOINT_SECONDS), _Pace(job.progress_seconds)
 
     def record(self, level: Level, values: Floats, snapshots: list[Floats]) -> bool:
         """Returns whether a checkpoint is due."""
@@ -119,8 +125,7 @@ class _Recorder:
             self.segments.add_snapshot(level.time, snapshot)
         if self._progress.due():
             self.history.flush()
-            shown = "  ".join(f"{name} {value:.5g}" for name, value in list(zip(self.columns, row, strict=True))[:6])
-            log.info("%s: step %d of %d  %s", self._label, level.step, self._steps, shown)
+            log.info("%s: %s", self._label, self._job.progress(level, values, self._steps))
         return self._checkpoints.due()
 
     def close(self) -> None:
@@ -138,7 +143,7 @@ class Run:
         with collective_errors(self._comm):
             stored = read_checkpoint(folder, job.rows)
             if self._comm.rank == 0:
-                self._recorder = _Recorder(folder, output.label(folder), job.columns, steps)
+                self._recorder = _Recorder(folder, output.label(folder), job, steps)
         self.level = Level(*stored[:3]) if stored else Level(0, 0.0, [job.first_state()])
         self._numbers = dict(stored.numbers) if stored else {"solve_seconds": 0.0, "core_seconds": 0.0}
         self._committed = stored.step if stored else -1

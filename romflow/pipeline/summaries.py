@@ -25,6 +25,10 @@ class RunSummary(TypedDict, total=False):
     # Of the full model
     variables: list[str]
     residual: float
+    settled: float
+    angle_of_attack: float
+    mass_flow: dict[str, float]
+    warnings: list[str]
     # Of a reduced model
     method: str
     modes: int
@@ -51,3 +55,4 @@ class RunSummary(TypedDict, total=False):
     answered_by: dict[str, str]
     note: str
     reference_area: float
+    reference_length: float

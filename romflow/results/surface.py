@@ -1,4 +1,4 @@
-"""The file of the walls' pressure and friction at the end of a run."""
+"""The files of the walls at the end of a run: their nodes' pressure, friction and heat, and each marker's forces."""
 
 import csv
 from collections.abc import Iterable, Sequence
@@ -8,11 +8,12 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.atomic import write_text
-from romflow.flow.outputs import Outputs
-from romflow.parallel import Comm, gather, on_root
+from romflow.flow.coefficients import COEFFICIENTS
+from romflow.flow.outputs import SURFACE_COLUMNS, Outputs
+from romflow.parallel import Comm, allreduce, gather, on_root
 from romflow.store.files import csv_text
 
-_SURFACE_COLUMNS = ("marker", "x", "y", "z", "cp", "cf_x", "cf_y", "cf_z")
+_SURFACE_COLUMNS = ("marker", *SURFACE_COLUMNS)
 
 
 def surface_columns(names: Sequence[str], parts: Iterable[tuple[Ints, Floats]]) -> dict[str, np.ndarray]:
@@ -22,14 +23,19 @@ def surface_columns(names: Sequence[str], parts: Iterable[tuple[Ints, Floats]]) 
     return dict(zip(_SURFACE_COLUMNS, [np.array(names)[markers[order]], *table[order].T], strict=True))
 
 
-def write_surface(folder: Path, outputs: Outputs, state: Floats, comm: Comm) -> None:
-    parts = list(gather(comm, outputs.surface(state)))
+def write_surface(folder: Path, outputs: Outputs, state: Floats, comm: Comm) -> dict[str, np.ndarray]:
+    """Write surface.csv and forces.csv. Rank 0 gets the former's columns."""
+    parts, forces = list(gather(comm, outputs.surface(state))), allreduce(comm, outputs.by_marker(state))
+    columns = surface_columns(outputs.markers, parts) if parts else {}
 
     def write() -> None:
-        rows = zip(*(column.tolist() for column in surface_columns(outputs.markers, parts).values()), strict=True)
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         write_text(folder / "surface.csv", csv_text([_SURFACE_COLUMNS, *rows]))
+        by_marker = ([name, *row] for name, row in zip(outputs.walls, forces.tolist(), strict=True))
+        write_text(folder / "forces.csv", csv_text([["marker", *COEFFICIENTS], *by_marker]))
 
     on_root(comm, write)
+    return columns
 
 
 def read_surface(folder: Path) -> Floats:

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from romflow.analysis.histories import History, history_errors, split_at
+from romflow.flow.coefficients import COEFFICIENTS, split_name
 from romflow.pipeline.summaries import RunSummary
 
 Row = dict[str, Any]
@@ -88,7 +89,7 @@ def moving_outputs(outputs: Mapping[str, Mapping[str, float | None]]) -> list[st
 
 
 def output_label(output: str) -> str:
-    return output if output in ("cl", "cd") else f"pressure at {output}\nover the free stream's"
+    return output if split_name(output)[0] in COEFFICIENTS else f"pressure at {output}\nover the free stream's"
 
 
 def run_row(summary: RunSummary, full: RunSummary | None, output: str, replay: bool) -> Row:

@@ -47,6 +47,14 @@ def power(x: Number, exponent: float) -> Number:
     return x.call("pow", exponent) if isinstance(x, Lanes) else math.pow(x, exponent)
 
 
+def inverse_root(x: Number, degree: int) -> Number:
+    """x^(-1 / degree), for x > 0."""
+    if isinstance(x, Dual):
+        result = inverse_root(x.value, degree)
+        return Dual(result, x.tangent * (result / (-degree * x.value)))
+    return x.inverse_root(degree) if isinstance(x, Lanes) else math.pow(x, -1.0 / degree)
+
+
 def where(condition: Any, chosen: Number, otherwise: Number) -> Number:
     """Choose without branching. Both sides are evaluated, and a NaN on the other side does no harm."""
     if isinstance(chosen, np.ndarray):
@@ -69,6 +77,12 @@ def minimum(a: Number, b: Number) -> Number:
 
 def maximum(a: Number, b: Number) -> Number:
     return where(a > b, a, b)
+
+
+def smooth_step(x: Number) -> Number:
+    """0 below x = 0 and 1 above x = 1, joined by 3 x^2 - 2 x^3."""
+    x = minimum(maximum(x, 0.0), 1.0)
+    return x * x * (3.0 - 2.0 * x)
 
 
 def smooth_abs(x: Number, width: Number) -> Number:

@@ -3,7 +3,7 @@
 | Kernel | The tangents' lanes run over | Gives |
 |---|---|---|
 | `value` | | the formula's result |
-| `tangent` | entities | its derivative in one direction |
+| `tangent` | entities | its derivative in one direction; in single precision its values are single too |
 | `panel` | directions | its derivatives in several directions |
 | `matrix` | a node's unknowns | its Jacobian, block by block |
 | `transpose` | entities | the product of its transposed Jacobian with one vector |
@@ -14,17 +14,20 @@ Each is a Numba loop around an intrinsic. The intrinsic's code is written by run
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+import platform
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, Literal, NamedTuple
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from romflow.simd.cache import specialised
 from romflow.simd.dual import Dual, tangent_of
 from romflow.simd.functions import Vector, vector
-from romflow.simd.lanes import DOUBLE, LaneLoop, Lanes
+from romflow.simd.lanes import DOUBLE, INT32, LaneLoop, Lanes
 from romflow.simd.memory import INDEX, PACKET, advance, gather, load, load_index, scatter, store
 from romflow.simd.tape import Tape
 
@@ -32,6 +35,8 @@ Kind = Literal["value", "tangent", "panel", "matrix", "transpose"]
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 #: [field][node of the entity][component]
 _Numbers = list[list[list[Any]]]
+# Flush-to-zero and denormals-are-zero in the MXCSR register.
+_FLUSH_BITS = 0x8040
 
 
 class Form(NamedTuple):
@@ -67,14 +72,16 @@ class _Writer:
     def __init__(self, form: Form, builder: ir.IRBuilder, arguments: _Arguments) -> None:
         self.form, self.builder, self.arguments = form, builder, arguments
         self.sizes = [math.prod(shape) for _, shape in form.fields]
-        self.first = builder.mul(arguments.packet, INDEX(PACKET))
-        self.table = advance(builder, arguments.nodes, arguments.packet, form.arity * PACKET)
+        builder.precision = arguments.geometry.type.pointee
+        width = PACKET if builder.precision == DOUBLE else 2 * PACKET
+        self.first = builder.mul(arguments.packet, INDEX(width))
+        self.table = advance(builder, arguments.nodes, arguments.packet, form.arity * width)
         self.nodes = [
-            [load_index(builder, self.table, slot * PACKET + k) for k in range(PACKET)] for slot in range(form.arity)
+            [load_index(builder, self.table, slot * width + k) for k in range(width)] for slot in range(form.arity)
         ]
         size = sum(math.prod(shape) for _, shape in form.geometry)
-        geometry = advance(builder, arguments.geometry, arguments.packet, size * PACKET)
-        numbers = (load(builder, advance(builder, geometry, k, PACKET), PACKET) for k in range(size))
+        geometry = advance(builder, arguments.geometry, arguments.packet, size * width)
+        numbers = (load(builder, advance(builder, geometry, k, width), width) for k in range(size))
         self.geometry = {
             name: vector(next(numbers) for _ in range(math.prod(shape))).reshape(shape)[()]
             for name, shape in form.geometry
@@ -213,6 +220,26 @@ def _sweep(items: int, *arguments: Any) -> None:
         _body((item, arguments))
 
 
+@contextmanager
+def _without_subnormals(builder: ir.IRBuilder) -> Iterator[None]:
+    """Between the loads and the stores emitted within, x86 takes subnormal numbers, which are slow, as zero."""
+    if platform.machine() != "x86_64":
+        yield
+        return
+
+    def transfer(name: str, slot: ir.Value) -> None:
+        byte = ir.IntType(8).as_pointer()
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [byte]), name)
+        builder.call(function, [builder.bitcast(slot, byte)])
+
+    usual, flushing = cgutils.alloca_once(builder, INT32), cgutils.alloca_once(builder, INT32)
+    transfer("llvm.x86.sse.stmxcsr", usual)
+    builder.store(builder.or_(builder.load(usual), INT32(_FLUSH_BITS)), flushing)
+    transfer("llvm.x86.sse.ldmxcsr", flushing)
+    yield
+    transfer("llvm.x86.sse.ldmxcsr", usual)
+
+
 def sweep(variant: str, write: Callable[..., None]) -> Callable[..., None]:
     """A compiled `kernel(items, *arguments)`, whose body `write(builder, item, *arguments)` emits."""
     return specialised(_sweep, variant, _body=emitted(lambda builder, item, rest: write(builder, item, *rest)))
@@ -226,6 +253,7 @@ def kernel(form: Form, kind: Kind, lanes: int, precision: str) -> Callable[..., 
     """
 
     def write(builder: ir.IRBuilder, *arguments: Any) -> None:
-        getattr(_Writer(form, builder, _Arguments(*arguments)), kind)(lanes)
+        with _without_subnormals(builder) if (kind, precision) == ("tangent", "f") else nullcontext():
+            getattr(_Writer(form, builder, _Arguments(*arguments)), kind)(lanes)
 
     return sweep(f"{form.formula.__module__}.{form.formula.__qualname__} {form[1:]} {kind} {lanes} {precision}", write)

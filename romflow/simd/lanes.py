@@ -6,6 +6,7 @@ cells or tangent directions at once.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -109,7 +110,7 @@ class Lanes:
         numbers = [x for x in operands if isinstance(x, Lanes)]
         lead = max(numbers[::-1], key=lambda x: (isinstance(x.builder, LaneLoop), width_of(x.code)))
         builder, element, width = lead.builder, element_of(lead.code), width_of(lead.code)
-        element = DOUBLE if isinstance(element, ir.IntType) else element
+        element = getattr(builder, "precision", DOUBLE) if isinstance(element, ir.IntType) else element
         if isinstance(builder, LaneLoop):
             operands = tuple(builder.adopt(operand, element) for operand in operands)
         return builder, [spread(builder, operand, element, width) for operand in operands]
@@ -170,9 +171,24 @@ class Lanes:
         """Apply one of LLVM's floating-point intrinsics, such as `sqrt`, lane by lane."""
         operands = self._aligned(self, *others)[1]
         width, kind = width_of(self.code), self.code.type
-        symbol = f"llvm.{name}.f64" if width == 1 else f"llvm.{name}.v{width}f64"
+        symbol = f"llvm.{name}.{f'v{width}' * (width > 1)}{element_of(self.code).intrinsic_name}"
         module = self.builder.module
         function = module.globals.get(symbol) or ir.Function(
             module, ir.FunctionType(kind, [kind] * len(operands)), symbol
         )
         return Lanes(self.builder, self.builder.call(function, operands))
+
+    def inverse_root(self, degree: int) -> Lanes:
+        """x^(-1 / degree) for x > 0, by Newton's method, since `pow` takes one lane at a time.
+
+        A number's bits are nearly linear in its logarithm, which gives a first guess within 4%.
+        """
+        builder, single = self.builder, element_of(self.code) != DOUBLE
+        integer, mantissa, bias = (INT32, 2**23, 127) if single else (ir.IntType(64), 2**52, 1023)
+        kind = integer if (width := width_of(self.code)) == 1 else ir.VectorType(integer, width)
+        bits = Lanes(builder, builder.sitofp(builder.bitcast(self.code, kind), self.code.type))
+        guess = (1.0 + 1.0 / degree) * (bias - 0.045) * mantissa - bits * (1.0 / degree)
+        root = Lanes(builder, builder.bitcast(builder.fptosi(guess.code, kind), self.code.type))
+        for _ in range(3 if single else 5):
+            root = root + root * ((1.0 - self * math.prod([root] * degree)) * (1.0 / degree))
+        return root

@@ -51,11 +51,21 @@ class Loop:
         self._constants = tuple(map(float, constants))
         self._nodes = packets([nodes], self.count, np.int32)
         self._geometry = packets(list(geometry.values()), self.count, np.float64)
+        # The same two in single precision, made on first use and shared with all copies.
+        self._single: list[np.ndarray] = []
 
     def with_constants(self, constants: tuple[float, ...]) -> "Loop":
         """A copy that shares the nodes and the geometry."""
         loop = copy.copy(self)
         loop._constants = tuple(map(float, constants))
+        return loop
+
+    def with_options(self, options: Any) -> "Loop":
+        """The same loop if these are its options, and else a copy that shares the nodes and the geometry."""
+        if options == self._form.options:
+            return self
+        loop = copy.copy(self)
+        loop._form, loop._kernels = self._form._replace(options=options), {}
         return loop
 
     @property
@@ -75,6 +85,12 @@ class Loop:
     def _unpacked(self, packets: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         return packets.transpose(0, 2, 1).reshape(len(packets) * PACKET, *shape)[: self.count]
 
+    def _in_single(self) -> list[np.ndarray]:
+        if not self._single:
+            tables = ([self.nodes], np.int32), ([self.geometry(name) for name, _ in self._form.geometry], np.float32)
+            self._single += [packets(table, self.count, dtype, 2 * PACKET) for table, dtype in tables]
+        return self._single
+
     def _run(
         self,
         kind: Kind,
@@ -88,12 +104,13 @@ class Loop:
         variant = kind, out.shape[2] if out.ndim == 3 else 0, out.dtype.char
         if variant not in self._kernels:
             self._kernels[variant] = kernel(self._form, *variant)
+        nodes, geometry = self._in_single() if variant == ("tangent", 0, "f") else (self._nodes, self._geometry)
         self._kernels[variant](
-            len(self._nodes),
+            len(nodes),
             self.count,
             len(out) - 1,
-            self._nodes,
-            self._geometry,
+            nodes,
+            geometry,
             self._constants,
             tuple([values[name].ravel() for name in self._names]),
             tuple([tangents[name].ravel() for name in self._names]),
@@ -108,8 +125,8 @@ class Loop:
     def differentiate(self, values: Mapping[str, Floats], tangents: Mapping[str, Floats], out: Floats) -> None:
         """Write the derivatives of the results along `tangents`.
 
-        For one direction the tangents and `out` are shaped as in `evaluate`. For several at once each has a last axis
-        of directions, and they may all be float32.
+        For one direction the tangents and `out` are shaped as in `evaluate`, and may be float32 if the values are. For
+        several at once each has a last axis of directions, and they may be float32 beside values that are not.
         """
         self._run("tangent" if out.ndim == 2 else "panel", values, tangents, out)
 

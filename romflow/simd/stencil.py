@@ -1,4 +1,4 @@
-"""A sparse difference operator applied to many columns at once."""
+"""A sparse difference operator applied to many columns at once, and a linear map of some rows of its result."""
 
 import functools
 import math
@@ -9,7 +9,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from romflow.arrays import Floats, Ints
+from romflow.arrays import Floats, Ints, compact
+from romflow.simd.functions import Vector, vector
 from romflow.simd.kernels import sweep
 from romflow.simd.memory import INDEX, advance, load, load_index, store
 
@@ -83,3 +84,41 @@ def _transposed_kernel(directions: int, stride: int, columns: int) -> Callable[.
                 store(builder, advance(builder, field, node, stride), term, columns, accumulate=True)
 
     return sweep(f"transposed stencil {directions} {stride} {columns}", write)
+
+
+class RowMap:
+    """field[i] = formula(field[i], data[k]) for each i = rows[k]. The formula is linear in the row, a matrix."""
+
+    def __init__(self, formula: Callable[[Vector, Vector], Vector], rows: Ints, data: Floats) -> None:
+        self._formula, self._rows, self._data = (
+            formula,
+            compact(rows, np.int32),
+            {"d": compact(data), "f": compact(data, np.float32)},
+        )
+
+    def apply(self, field: Floats) -> None:
+        """In place. The field may have a last axis of directions."""
+        if len(self._rows):
+            data = self._data[field.dtype.char]
+            kernel = _map_kernel(self._formula, field.shape[1:], data.shape[1:], field.dtype.char)
+            kernel(len(self._rows), self._rows, data.ravel(), field.ravel())
+
+
+@functools.cache
+def _map_kernel(
+    formula: Callable[[Vector, Vector], Vector], row_shape: tuple[int, ...], shape: tuple[int, ...], precision: str
+) -> Callable[..., None]:
+    count, lanes, size = math.prod(row_shape[:2]), math.prod(row_shape[2:]), math.prod(shape)
+
+    def write(builder: ir.IRBuilder, item: ir.Value, rows: ir.Value, data: ir.Value, field: ir.Value) -> None:
+        own, row = (
+            advance(builder, data, item, size),
+            advance(builder, field, load_index(builder, rows, item), count * lanes),
+        )
+        given = vector(load(builder, advance(builder, own, k), 1) for k in range(size)).reshape(shape)
+        places = [advance(builder, row, k, lanes) for k in range(count)]
+        results = formula(vector(load(builder, place, lanes) for place in places).reshape(row_shape[:2]), given)
+        for place, result in zip(places, results.ravel(), strict=True):
+            store(builder, place, result, lanes, accumulate=False)
+
+    return sweep(f"row map {formula.__module__}.{formula.__qualname__} {row_shape} {shape} {precision}", write)

@@ -19,13 +19,15 @@ from scipy.sparse import bsr_matrix
 
 from romflow.arrays import Floats
 from romflow.errors import InputError
-from romflow.parallel import Comm
+from romflow.parallel import Comm, norm
 from romflow.solvers.halo import Halo
 from romflow.solvers.schwarz import AssembledMatrix, SinglePrecisionSchwarz, block_rows
 from romflow.system import System
 
 RESTART = 50
 MAX_ITERATIONS = 100
+# The error of a product in single precision, over its vector times the fastest rate.
+_SINGLE_NOISE = 2e-7
 
 
 class Linearisation(NamedTuple):
@@ -88,15 +90,15 @@ def check_options(options: str) -> None:
 
 
 class Krylov:
-    """Flexible GMRES(50), preconditioned from the right by restricted additive Schwarz with ILU(0).
+    """Flexible GMRES(50), preconditioned from the right by restricted additive Schwarz with ILU of some `fill`.
 
     The equations are multiplied by `row_weights` (rows, variables), which sets the norm that GMRES minimises.
     Any PETSc option for the preconditioner, such as `-pc_type asm`, selects PETSc's in place of romflow's own.
     """
 
-    def __init__(self, system: System, halo: Halo, comm: Comm, options: str = "") -> None:
+    def __init__(self, system: System, halo: Halo, comm: Comm, options: str = "", fill: float = 1.0) -> None:
         self._system, self._halo, self._comm, self._options = system, halo, comm, options
-        self._shape = (system.rows, system.variables)
+        self._shape, self._single_will_do = (system.rows, system.variables), True
         self.row_weights = np.broadcast_to(1.0 / system.scales, self._shape).copy()
         self._ksp, self._operator = matrix_free_gmres(self, system.rows * system.variables, comm)
         self._update, self._right_side = self._operator.createVecs()
@@ -107,7 +109,7 @@ class Krylov:
                 self._preconditioner = AssembledMatrix(system, halo, comm)
                 pc.setType("asm")
             else:
-                self._preconditioner = SinglePrecisionSchwarz(system, halo, comm)
+                self._preconditioner = SinglePrecisionSchwarz(system, halo, comm, fill)
                 pc.setType("python")
                 pc.setPythonContext(self._preconditioner)
             self._ksp.setFromOptions()
@@ -115,7 +117,8 @@ class Krylov:
     def assemble(self, state: Floats, time: float) -> Floats:
         """Form the approximate Jacobian, and return (rows, 1) the fastest rate on its diagonal at each node."""
         self._jacobian = self._system.approximate_jacobian(state, time, self._preconditioner.precision)
-        return fastest_rates(self._jacobian)
+        self._fastest = fastest_rates(self._jacobian)
+        return self._fastest
 
     def factor(self, shift: Floats | float, weight: float) -> None:
         """Make the preconditioner from the Jacobian that `assemble` formed, which this uses up."""
@@ -129,20 +132,37 @@ class Krylov:
             self._ksp.setUp()
 
     def multiply(self, vector: Floats, out: Floats) -> None:
-        at, vector = self._linearisation, vector.reshape(self._shape)
-        product = self._system.jacobian_action(at.state, at.time, self._halo.extend(vector)[:, :, None])[:, :, 0]
-        product *= -at.weight
-        product += at.shift * vector
-        np.multiply(product, self.row_weights, out=out.reshape(self._shape))
+        vector = vector.reshape(self._shape)
+        product = self._action(self._halo.extend(vector))
+        result = np.multiply(product, self._by_product, out=out.reshape(self._shape))
+        result += self._by_vector * vector
 
-    def solve(self, linearisation: Linearisation, residual: Floats, relative_tolerance: float) -> Solution:
-        """The update that lowers the linearised `residual` to the `relative_tolerance`, or as far as GMRES gets."""
-        self._linearisation = linearisation
-        self._right_side.array[:] = (residual * -self.row_weights).ravel()
-        self._ksp.setTolerances(rtol=relative_tolerance)
+    def _solve(self, at: Linearisation, single: bool) -> Solution:
+        def exact(vector: Floats) -> Floats:
+            return self._system.jacobian_action(at.state, at.time, vector[:, :, None])[:, :, 0]
+
+        self._action = (single and self._system.single_precision_action(at.state, at.time)) or exact
+        self._by_vector, self._by_product = at.shift * self.row_weights, -at.weight * self.row_weights
         with _petsc_options(self._options) if self._options else nullcontext():
             self._ksp.solve(self._right_side, self._update)
+        self._single = self._action is not exact
         return Solution.of(self._ksp, self._right_side, self._update, self._shape)
+
+    def solve(self, linearisation: Linearisation, residual: Floats, relative_tolerance: float) -> Solution:
+        """The update that lowers the linearised `residual` to the `relative_tolerance`, or as far as GMRES gets.
+
+        The products are in single precision while its rounding, which grows with the update and the fastest rates, is
+        small against the residual that is to be left.
+        """
+        self._right_side.array[:] = (residual * -self.row_weights).ravel()
+        self._ksp.setTolerances(rtol=relative_tolerance)
+        solution = self._solve(linearisation, self._single_will_do)
+        noise = norm(self._comm, solution.update * self.row_weights * (linearisation.weight * self._fastest))
+        self._single_will_do = _SINGLE_NOISE * noise < relative_tolerance * self._right_side.norm()
+        if self._single and not self._single_will_do:
+            again = self._solve(linearisation, False)
+            return again._replace(iterations=solution.iterations + again.iterations)
+        return solution
 
 
 def matrix_free_gmres(owner: Any, size: int, comm: Comm) -> tuple[Any, Any]:

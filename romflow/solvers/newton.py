@@ -25,8 +25,8 @@ from romflow.solvers.krylov import Krylov, Linearisation, Solution
 from romflow.stepping.stages import Stage
 from romflow.system import System
 
-# The line search gives up below this fraction of the update.
-_SMALLEST_FRACTION = 0.05
+#: The line search gives up below this fraction of the update.
+SMALLEST_FRACTION = 0.05
 _WARM_UP_WEIGHT = 1e-12
 
 
@@ -51,10 +51,10 @@ class Newton:
     makes the matrix easier to precondition.
     """
 
-    def __init__(self, system: System, comm: Comm, options: str = "") -> None:
+    def __init__(self, system: System, comm: Comm, options: str = "", fill: float = 1.0) -> None:
         self.system, self.comm, self.options = system, comm, options
         self.halo = Halo(system, comm)
-        self.krylov = Krylov(system, self.halo, comm, options)
+        self.krylov = Krylov(system, self.halo, comm, options, fill)
         self.iterations = self.linear_iterations = 0
         self._shift: Floats | float = 1.0
         self._blocked: Floats | None = None
@@ -81,27 +81,36 @@ class Newton:
         residual = stage.residual(state, rate)
         return Iterate(state, extended, rate, residual, self.norm(residual))
 
-    def precondition(self, stage: Stage, at: Iterate, cfl: float, assembled: Floats | None = None) -> None:
+    def precondition(
+        self, stage: Stage, at: Iterate, cfl: float, assembled: Floats | None = None, damping: Floats | float = 0.0
+    ) -> Floats | float:
         """Renew the preconditioner, and fix the pseudo-time step for the iterations until the next renewal.
 
-        A caller that has just had `krylov` assemble at this state passes what that returned.
+        A caller that has just had `krylov` assemble at this state passes what that returned. The (rows, 1) `damping`
+        is added to the inverse steps. Returns the shift of the matrix's diagonal.
         """
         fastest = self.krylov.assemble(at.extended, stage.time) if assembled is None else assembled
-        self._shift = stage.inertia if cfl == math.inf else stage.inertia + (stage.weight / cfl) * fastest
+        self._shift = stage.inertia if cfl == math.inf else stage.inertia + (stage.weight / cfl) * fastest + damping
         self.krylov.factor(self._shift, stage.weight)
+        return self._shift
 
-    def iterate(self, stage: Stage, at: Iterate, relative_tolerance: float) -> Outcome:
-        """Solve the linear system to the `relative_tolerance`, and take as much of the update as helps."""
+    def solve(self, stage: Stage, at: Iterate, relative_tolerance: float) -> Solution:
+        """The linear system of one iteration, to the `relative_tolerance`."""
         linear = self.krylov.solve(
             Linearisation(at.extended, stage.time, self._shift, stage.weight), at.residual, relative_tolerance
         )
         self.iterations += 1
         self.linear_iterations += linear.iterations
+        return linear
+
+    def iterate(self, stage: Stage, at: Iterate, relative_tolerance: float) -> Outcome:
+        """Solve the linear system, and take as much of the update as helps."""
+        linear = self.solve(stage, at, relative_tolerance)
         if not linear.residual_reduction < 1.0:
             return Outcome(at, 0.0, linear)
         fraction = self.comm.allreduce(self.system.safe_fraction(at.state, linear.update), MPI.MIN)
         self._blocked = at.state + linear.update if fraction < 1.0 else None
-        while fraction >= _SMALLEST_FRACTION:
+        while fraction >= SMALLEST_FRACTION:
             trial = self.evaluate(stage, at.state + fraction * linear.update)
             if np.ndim(self._shift):
                 merit = self.norm(trial.residual + (self._shift - stage.inertia) * fraction * linear.update)

@@ -24,7 +24,7 @@ FIRST_CFL, LARGEST_CFL = 2.0, 1e10
 #: From a state that is nearly steady, the first pseudo-time step can be large.
 WARM_CFL = 1e3
 _LINEAR_TOLERANCE, _FRUGAL_TOLERANCE = 0.05, 0.1
-_SMALLEST_CFL = 1e-4
+SMALLEST_CFL = 1e-4
 _FEW_ITERATIONS = 15
 # Relative to the state, a change over one step of unit CFL number below this is rounding.
 _ROUNDING = 1e-15
@@ -66,7 +66,7 @@ class SteadySolver:
         That grows while whole updates are taken and GMRES converges, and falls when either fails.
         """
         newton, stage, tolerance = self._newton, self._stage, _FRUGAL_TOLERANCE if self._frugal else _LINEAR_TOLERANCE
-        if cfl < _SMALLEST_CFL or not math.isfinite(self._at.norm):
+        if cfl < SMALLEST_CFL or not math.isfinite(self._at.norm):
             stuck = f"no step lowers the residual, which is largest at {self.worst_place()}"
             raise SolutionError(newton.obstacle(self._at) or stuck)
         if not self._keep:

@@ -8,6 +8,7 @@ from pathlib import Path
 from romflow.analysis.time_step import FEWEST_SNAPSHOTS
 from romflow.basis.pod import least_memory
 from romflow.errors import InputError
+from romflow.flow.doubts import expected_doubts
 from romflow.mesh.mesh import Mesh
 from romflow.parallel import on_root
 from romflow.rom.tuning.folds import FEWEST_TUNING_SNAPSHOTS
@@ -15,6 +16,7 @@ from romflow.rom.weighting import PROJECTIONS, users_weighting
 from romflow.solvers.krylov import check_options
 from romflow.stages.domain import MeshFacts
 from romflow.stages.estimates import TYPICAL_MODES, estimates
+from romflow.stages.first_states import solution_digest
 from romflow.stages.flow_models import read_weighting
 from romflow.stages.shapes import check_folds
 from romflow.stages.train import sample_settings
@@ -114,15 +116,19 @@ def run_check(workspace: Workspace, ranks: int) -> None:
     def work() -> None:
         check_settings(workspace, reduces)
         workspace.domain.file_hash()
+        solution_digest(workspace)
         mesh, facts = workspace.domain.examine()
         check_sizes(workspace, facts, reduces)
         if case.shapes:
             check_shapes(workspace, mesh, reduces, False)
+        doubts = list(expected_doubts(case.problem(mesh.dimension), mesh))
+        for doubt in doubts:
+            log.warning("%s", doubt)
         samples = case.design.samples_at(case.design.stated_points)
         if warning := samples.extrapolation_warning(case.parameter_values(samples.names)):
             log.warning("%s", warning)
         runs, count, stages = case.training_runs, case.snapshot_count, estimates(case, mesh, ranks)
-        log.info("%s: no mistake found", workspace.source)
+        log.info("%s: %s", workspace.source, "it can run, but see the warnings" if doubts else "no mistake found")
         log.info(
             "%s nodes, %s cells, %d full runs with %d snapshots each",
             f"{facts.nodes:,}",

@@ -11,11 +11,11 @@ import numpy as np
 from romflow.arrays import Floats
 from romflow.case.schema import Case
 from romflow.errors import InputError, suggestion
-from romflow.flow.boundaries import viscous_walls, wall_distance
+from romflow.flow.boundaries import periods_of, whole_submesh
 from romflow.mesh.files import companion_files, read_mesh
 from romflow.mesh.graph import partition, reorder
 from romflow.mesh.mesh import Mesh
-from romflow.mesh.motion import Motion, MovingPoints
+from romflow.mesh.motion import MovingPoints
 from romflow.mesh.probes import Probes, locate_probes
 from romflow.mesh.submesh import Submesh
 from romflow.parallel import collective_errors, on_root, scatter
@@ -81,11 +81,12 @@ class Domain:
         if stored:
             mesh = self.stored_mesh()
         elif isinstance(source, Path):
-            mesh = reorder(read_mesh(source, self._case.boundaries))
+            mesh = reorder(read_mesh(source, self._case.boundaries, self._case.space.native))
         try:
             if not stored and not isinstance(source, Path):
-                mesh = reorder(source.generate())
+                mesh = reorder(source.generate(self._case.space.native))
             _check_against_mesh(self._case, mesh)
+            periods_of(self._case.problem(mesh.dimension), mesh)
             probes = locate_probes(mesh, self._case.probes)
             shapes = {name: shape_digest(name, shape) for name, shape in self._case.shapes.items()}
         except InputError as error:
@@ -94,10 +95,15 @@ class Domain:
 
     def _prepare(self) -> MeshFacts:
         output, case = self._output, self._case
-        inputs = MeshInputs(mesh_file=self.file_hash(), markers=sorted(case.boundaries))
+        inputs = MeshInputs(mesh_file=self.file_hash(), markers=sorted(case.boundaries), native=case.space.native)
         if stored := self._is_stored(inputs):
             output.locks.use(self._folder)
         mesh, facts = self.examine(stored and self._is_stored(inputs))
+        # A mesh of simplices is the same whether its cells are kept or split.
+        other = inputs.model_copy(update={"native": not inputs.native})
+        if not stored and self._is_stored(other) and mesh_hash(self.stored_mesh()) == facts.hash:
+            output.locks.use(self._folder)
+            inputs = other
         if not self._is_stored(inputs):
             with output.locks.writing(self._folder, _PATIENCE_SECONDS):
                 output.claim(self._folder, inputs, Provenance(case.settings(), case.given()))
@@ -142,17 +148,14 @@ class Domain:
     def whole(self) -> Submesh:
         """On rank 0, once `facts` is known. It is unmoved, and has a motion if a shape or a wall's offset needs one."""
         case, mesh = self._case, self.stored_mesh()
-        problem, motion = case.problem(mesh.dimension), None
         differentiated = {name: (x, 0.5 * x) for name, x in case.parameter_values(case.gradient_parameters).items()}
         offsets = {
             case.at({name: end}).problem(mesh.dimension).wall_offsets(mesh.markers)
             for name, ends in (*case.design.ranges.items(), *differentiated.items())
             for end in ends
         }
-        if case.shapes or len(offsets) > 1:
-            points = self.moving_points(mesh)
-            motion = Motion(points, viscous_walls(problem, mesh, points))
-        return Submesh.whole(mesh, wall_distance(problem, mesh), problem.layers, motion)
+        points = self.moving_points(mesh) if case.shapes or len(offsets) > 1 else None
+        return whole_submesh(case.problem(mesh.dimension), mesh, points)
 
     @cached_property
     def subdomain(self) -> Submesh:
@@ -161,7 +164,7 @@ class Domain:
         with collective_errors(comm):
             if comm.rank == 0:
                 whole = self.whole()
-                owners = partition(whole.mesh, comm.size)
+                owners = partition(whole.without_images(), comm.size)
         return scatter(comm, lambda rank: whole.extract(np.flatnonzero(owners == rank)))
 
 
@@ -169,9 +172,8 @@ def _check_against_mesh(case: Case, mesh: Mesh) -> None:
     unset = [marker for marker in mesh.markers if marker not in case.boundaries]
     for name, boundary in case.boundaries.items():
         if name not in mesh.markers:
-            raise InputError(
-                f"boundaries.{name} is no marker of {case.mesh.name}: {suggestion(name, unset or mesh.markers)}"
-            )
+            key = f"boundaries.{name}" + f", the partner of '{boundary.partner}'," * bool(boundary.partner)
+            raise InputError(f"{key} is no marker of {case.mesh.name}: {suggestion(name, unset or mesh.markers)}")
         if boundary.direction and mesh.dimension == 2 and any(boundary.direction[2:]):
             raise InputError(f"boundaries.{name}.direction leaves the plane of the two-dimensional mesh")
     if unset:
@@ -179,3 +181,7 @@ def _check_against_mesh(case: Case, mesh: Mesh) -> None:
         raise InputError(f"[boundaries] gives no condition for {names} of {case.mesh.name}: add a line for each")
     if case.flow.lift_axis == "z" and mesh.dimension == 2:
         raise InputError("flow.lift_axis is 'z', but the mesh is two-dimensional: use 'y'")
+    if mesh.dimension == 2 and (case.flow.sideslip or "sideslip" in {*case.design.ranges, *case.gradient_parameters}):
+        raise InputError("flow.sideslip needs a three-dimensional mesh")
+    if mesh.dimension == 2 and any((case.flow.body_force or ())[2:]):
+        raise InputError("flow.body_force leaves the plane of the two-dimensional mesh")

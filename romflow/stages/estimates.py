@@ -32,7 +32,7 @@ def _checkpoint_states(case: Case, nodes_per_rank: float) -> float:
 def estimates(case: Case, mesh: Mesh, ranks: int) -> dict[str, tuple[float, float]]:
     """Each stage's memory on one rank, and what it leaves on the disk."""
     nodes, runs, count = len(mesh.points), case.training_runs, case.snapshot_count
-    variables, edges = case.problem(mesh.dimension).equations.unknowns, len(edges_of(mesh.cells)[0])
+    variables, edges = case.problem(mesh.dimension).equations.unknowns, len(edges_of(mesh))
     scheme = None if case.time.steady else case.scheme(case.time.scheme)
     block = variables * (len(scheme.b) if isinstance(scheme, RungeKutta) and scheme.coupled else 1)
     state, loops = 8.0 * nodes * variables, 240.0 * edges + 400.0 * len(mesh.cells)
@@ -60,7 +60,7 @@ def estimates(case: Case, mesh: Mesh, ranks: int) -> dict[str, tuple[float, floa
         stages["train"] = ((loops + span + 400.0 * state) / ranks, 0.5 * span)
     if DWR in case.methods:
         # Flexible GMRES keeps two bases. Rank 0 holds the library twice while it builds it, in single precision.
-        fields = runs * (len(case.design.ranges) + len(case.probes) + 3)
+        fields = runs * (len(case.design.ranges) + len(case.probes) + len(case.flow.coefficients) + 3)
         stages["adjoints"] = ((loops + 2.0 * RESTART * state + 40.0 * edges * block**2) / ranks, 0.5 * state * fields)
         stages[DWR] = (loops + state * (fields + 3.0 * min(fields, MOST_MODES)), 0.5 * state * fields + 1e6 * runs)
     return {name: (_BASE_BYTES + memory, disk) for name, (memory, disk) in stages.items()}

@@ -1,51 +1,61 @@
-"""The steps of the full model, steady or unsteady, as jobs that can be checkpointed."""
+"""The full model's runs as jobs that can be checkpointed: what all share, and the unsteady one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import numpy as np
+from mpi4py import MPI
 
-from romflow.arrays import Floats, positions
-from romflow.errors import SolutionError
+from romflow.arrays import Floats, Ints, positions
+from romflow.flow.doubts import found_doubts, largest_mach
 from romflow.flow.outputs import Outputs, output_submesh
+from romflow.flow.periodic_system import flow_system
 from romflow.flow.settings import Problem
-from romflow.flow.system import FlowSystem
-from romflow.parallel import RowGatherer, allreduce, collective_errors
+from romflow.parallel import RowGatherer, allreduce, collective_errors, on_root
 from romflow.pipeline.runs import Job, counted
 from romflow.results.surface import write_surface
 from romflow.solvers.full_model import FullModel
 from romflow.solvers.newton import Newton
-from romflow.solvers.steady import FIRST_CFL, SteadySolver
 from romflow.stages.workspace import Workspace
 from romflow.stepping.march import Level, march
 from romflow.stepping.schemes import RungeKutta
-from romflow.store.segments import read_checkpoint
+
+#: Gives the state at some rows with which a run begins, or None for the free stream. It is collective.
+FirstState = Callable[[Ints], Floats | None]
 
 
-class _FlowJob(Job):
-    """A run of the full model from the end of the run in `after`, or from the free stream."""
+class FlowJob(Job):
+    """A run of the full model, with ILU of some `fill`."""
 
-    def __init__(self, workspace: Workspace, problem: Problem, after: Path | None, steps: int) -> None:
-        self._comm, self._after, self._steps = workspace.comm, after, steps
-        subdomain, probes = workspace.domain.subdomain, workspace.domain.facts.probes
-        with collective_errors(self._comm):
-            self._system = system = FlowSystem(problem, subdomain)
-        self._newton = Newton(system, workspace.comm, workspace.case.solver.petsc_options)
-        self._outputs = Outputs(problem, output_submesh(problem, subdomain, probes), probes)
-        self._output_nodes = positions(system.nodes, self._outputs.nodes)
-        self.rows = system.nodes[: system.rows]
+    def __init__(
+        self, workspace: Workspace, problem: Problem, first: FirstState, steps: int, fill: float = 1.0
+    ) -> None:
+        self._workspace, self._comm, self._first, self._steps, self._fill = (
+            workspace,
+            workspace.comm,
+            first,
+            steps,
+            fill,
+        )
+        self._set_up(problem)
+        self.rows: Ints = self._system.nodes[: self._system.rows]
         self._gather = RowGatherer(workspace.comm, self.rows)
         self.columns = self._outputs.names
         self.facts = {"nodes": workspace.domain.facts.nodes, "variables": problem.variable_names}
 
+    def _set_up(self, problem: Problem) -> None:
+        workspace = self._workspace
+        subdomain, probes = workspace.domain.subdomain, workspace.domain.facts.probes
+        with collective_errors(self._comm):
+            self._system = system = flow_system(problem, subdomain)
+        self._newton = Newton(system, workspace.comm, workspace.case.solver.petsc_options, self._fill)
+        self._outputs = Outputs(problem, output_submesh(problem, subdomain, probes), probes)
+        self._output_nodes = positions(system.nodes, self._outputs.nodes)
         state = self._newton.halo.extend(system.free_stream_state()).copy()
         self._outputs.measure(state[self._output_nodes])
         self._newton.warm_up(state)
 
     def first_state(self) -> Floats:
-        with collective_errors(self._comm):
-            stored = read_checkpoint(self._after, self.rows) if self._after else None
-        return stored.past[0] if stored else self._system.free_stream_state()
+        return self._system.free_stream_state() if (state := self._first(self.rows)) is None else state
 
     def whole(self, coordinates: Floats) -> Floats:
         return self._gather(coordinates)
@@ -57,14 +67,18 @@ class _FlowJob(Job):
         return allreduce(self._comm, self._outputs.measure(self._at_outputs(level)))
 
     def finish(self, folder: Path, level: Level) -> None:
-        write_surface(folder, self._outputs, self._at_outputs(level), self._comm)
+        comm, problem = self._comm, self._system.problem
+        surface = write_surface(folder, self._outputs, self._at_outputs(level), comm)
+        flows = self._system.mass_flows(self._newton.halo.extend(level.past[0]))
+        mach = comm.allreduce(largest_mach(problem, level.past[0]), MPI.MAX)
+        self.facts["mass_flow"] = {marker: comm.allreduce(flow) for marker, flow in flows.items()}
+        if doubts := on_root(comm, lambda: list(found_doubts(problem, mach, surface))):
+            self.facts["warnings"] = doubts
 
 
-class UnsteadyJob(_FlowJob):
-    def __init__(
-        self, workspace: Workspace, after: Path | None, scheme: str, steps: int, dt: float, every: int
-    ) -> None:
-        super().__init__(workspace, workspace.problem(), after, steps)
+class UnsteadyJob(FlowJob):
+    def __init__(self, workspace: Workspace, first: FirstState, scheme: str, steps: int, dt: float, every: int) -> None:
+        super().__init__(workspace, workspace.problem(), first, steps)
         time = workspace.case.time
         self._scheme, self._dt, self._every = workspace.case.scheme(scheme), dt, every
         self._model = FullModel(self._newton, time.relative_tolerance, time.iteration_limit)
@@ -77,54 +91,3 @@ class UnsteadyJob(_FlowJob):
 
     def snapshots(self, level: Level) -> list[Floats]:
         return [self.whole(level.past[0])] if self._every and level.step % self._every == 0 else []
-
-
-class SteadyJob(_FlowJob):
-    """Its "time" counts iterations. Without a `tolerance` it simply takes them all."""
-
-    def __init__(
-        self,
-        workspace: Workspace,
-        problem: Problem,
-        after: Path | None,
-        steps: int,
-        cfl: float,
-        tolerance: float | None,
-    ) -> None:
-        super().__init__(workspace, problem, after, steps)
-        self._tolerance, self._cfl = tolerance, cfl
-        self._solver = SteadySolver(self._newton, self._system.free_stream_state(), cfl)
-        self.columns = [*self.columns, "residual"]
-        self.facts |= {"scheme": "steady"}
-
-    def first_state(self) -> Floats:
-        self._solver.move_to(super().first_state())
-        return self._solver.state
-
-    def _iterate(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
-        solver, step = self._solver, start.step
-        solver.move_to(start.past[0])
-        numbers["residual"] = solver.residual_reduction
-        while step < self._steps and solver.residual_reduction > (self._tolerance or 0.0):
-            step += 1
-            try:
-                numbers["cfl"] = solver.iterate(numbers.get("cfl", min(FIRST_CFL, self._cfl)))
-            except SolutionError as error:
-                raise SolutionError(f"at steady iteration {step}: {error}") from None
-            numbers["residual"] = solver.residual_reduction
-            yield Level(step, float(step), [solver.state])
-        if self._tolerance and solver.residual_reduction > self._tolerance:
-            raise SolutionError(
-                f"to converge in {step} steady iterations: the residual fell to {solver.residual_reduction:.2g} of "
-                f"the free stream's, not {self._tolerance:g}, and is largest at {solver.worst_place()}. A larger "
-                "time.max_iterations goes on from here; an unsteady flow needs an unsteady scheme"
-            )
-
-    def advance(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
-        return counted(self._iterate(start, numbers), numbers, self._newton.work)
-
-    def measure(self, level: Level) -> Floats:
-        return np.append(super().measure(level), self._solver.residual_reduction)
-
-    def snapshots(self, level: Level) -> list[Floats]:
-        return []

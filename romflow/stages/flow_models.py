@@ -15,8 +15,8 @@ from romflow.errors import InputError
 from romflow.flow.discretisation import Discretisation
 from romflow.flow.output_layout import OutputLayout
 from romflow.flow.outputs import Outputs, output_submesh
+from romflow.flow.periodic_system import flow_system
 from romflow.flow.settings import Problem
-from romflow.flow.steady_system import SteadyFlowSystem
 from romflow.flow.system import FlowSystem
 from romflow.mesh.submesh import Submesh
 from romflow.parallel import Comm, collective_errors, even_share
@@ -63,9 +63,8 @@ class FlowFamily(ParametricSystem):
         return self._problem(tuple(values.items()))
 
     def at(self, values: Values) -> FlowSystem:
-        kind = SteadyFlowSystem if self.steady else FlowSystem
         with collective_errors(self.comm) if self._submesh.has_shapes else contextlib.nullcontext():
-            system = kind(self.problem(values), self._submesh, self._discretisation)
+            system = flow_system(self.problem(values), self._submesh, self._discretisation)
         return system
 
     def outputs(self, values: Values) -> Outputs:

@@ -1,24 +1,34 @@
 """The full model's stages: the steady start-up, the transient, and the run that makes the snapshots."""
 
 import itertools
+import logging
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from romflow.analysis.histories import History, statistics
+from romflow.arrays import Floats, Ints
+from romflow.case.schema import Case
 from romflow.flow.outputs import Outputs, output_submesh
-from romflow.parallel import on_root
+from romflow.parallel import collective_errors, on_root
 from romflow.pipeline.run_stage import RunStage, raise_failure
 from romflow.pipeline.runs import Job
 from romflow.pipeline.summaries import RunSummary
 from romflow.solvers.steady import LARGEST_CFL
-from romflow.stages.flow_jobs import SteadyJob, UnsteadyJob
+from romflow.stages.first_states import given_state, neighbours_state, solution_digest
+from romflow.stages.flow_jobs import UnsteadyJob
 from romflow.stages.records import FullRunInputs, SnapshotInputs, StartupInputs, TimeInputs, scheme_of
+from romflow.stages.steady_flow_job import Goal, SteadyJob
+from romflow.stages.trim import ANGLE
 from romflow.stages.workspace import Workspace
 from romflow.stepping.march import step_count
+from romflow.store.files import read_json
 from romflow.store.histories import read_history
-from romflow.store.segments import LastState, Snapshots
+from romflow.store.segments import LastState, Snapshots, read_checkpoint
+
+log = logging.getLogger("romflow")
 
 _STEADY = TimeInputs(scheme="steady")
 
@@ -33,11 +43,11 @@ class Variant(NamedTuple):
 
 
 class FullRun(RunStage[FullRunInputs]):
-    """A run of the full model from the end of the one `before` it, or from the free stream. As it is, a transient."""
+    """A run of the full model from the end of the one `before` it, or from the case's start. As it is, a transient."""
 
     def __init__(self, workspace: Workspace, folder: Path, steps: int, before: "FullRun | None", **inputs: Any) -> None:
         super().__init__(workspace.output, folder, workspace.provenance)
-        self._workspace, self._inputs, self._after = workspace, inputs, before.folder if before else None
+        self._workspace, self._inputs, self._before = workspace, inputs, before
         self.steps, self.columns, case = steps, workspace.columns, workspace.case
         self.effort = {
             "tolerance": case.time.relative_tolerance,
@@ -46,18 +56,27 @@ class FullRun(RunStage[FullRunInputs]):
         }
 
     def make_inputs(self) -> FullRunInputs:
-        return FullRunInputs(physics=self._workspace.physics(), **self._inputs)
+        solution = on_root(self.comm, lambda: solution_digest(self._workspace))
+        startup = self._inputs["startup"].model_copy(update={"solution": solution})
+        return FullRunInputs(physics=self._workspace.physics(), **self._inputs | {"startup": startup})
+
+    def first_state(self, rows: Ints) -> Floats | None:
+        if not self._before:
+            return given_state(self._workspace, self._workspace.problem(), rows)
+        with collective_errors(self.comm):
+            stored = read_checkpoint(self._before.folder, rows)
+        return stored.past[0] if stored else None
 
     def make_job(self) -> Job:
         time, every = self.inputs.time, self.inputs.snapshots.every
         assert time.dt
-        return UnsteadyJob(self._workspace, self._after, time.scheme, self.steps, time.dt, every)
+        return UnsteadyJob(self._workspace, self.first_state, time.scheme, self.steps, time.dt, every)
 
 
 class _SteadyStartup(FullRun):
     def make_job(self) -> Job:
         problem, cfl = self._workspace.problem().for_steady_startup(), self._workspace.case.startup.cfl
-        return SteadyJob(self._workspace, problem, None, self.steps, cfl, None)
+        return SteadyJob(self._workspace, problem, self.first_state, self.steps, None, cfl)
 
 
 class _MainRun(FullRun):
@@ -66,12 +85,18 @@ class _MainRun(FullRun):
     def amended(self, summary: RunSummary) -> RunSummary:
         return {**summary, "outputs": statistics(read_history(self.folder), self.steps_are_a_limit)}
 
+    def conclude(self, summary: RunSummary) -> RunSummary:
+        for warning in summary.get("warnings", ()):
+            log.warning("%s: %s", self.label, warning)
+        return super().conclude(summary)
+
     def _measure_states(self) -> History | None:
         snapshots, last, domain = Snapshots(self.folder), LastState(self.folder), self._workspace.domain
         if len(snapshots.times) < 2 and not self.steps_are_a_limit:
             return None
         sources = [snapshots] if last.times[0] in snapshots.times else [snapshots, last]
-        problem, probes = self._workspace.problem(), domain.facts.probes
+        case = at_found_angle(self._workspace.case, self.folder)
+        problem, probes = case.problem(domain.facts.dimension), domain.facts.probes
         outputs = Outputs(problem, output_submesh(problem, domain.whole(), probes), probes)
         states = itertools.chain.from_iterable(source.read() for source in sources)
         values = np.transpose([outputs.measure(state[outputs.nodes]) for (state,) in states])
@@ -82,15 +107,43 @@ class _MainRun(FullRun):
         return on_root(self.comm, self._measure_states)
 
 
+def at_found_angle(case: Case, folder: Path) -> Case:
+    """The case at the angle of attack that the run in `folder` has found for its target lift, if it has one."""
+    summary = read_json(folder / "summary.json") if case.flow.target_cl is not None else None
+    return case.at({ANGLE: summary[ANGLE]}) if summary and ANGLE in summary else case
+
+
 class _SteadyRun(_MainRun):
     steps_are_a_limit = True
 
+    def _goal(self) -> Goal:
+        case = self._workspace.case
+        return Goal(case.time.relative_tolerance, case.time.force_tolerance, case.flow.target_cl)
+
+    def first_state(self, rows: Ints) -> Floats | None:
+        given = super().first_state(rows)
+        return neighbours_state(self._workspace, self.inputs, rows) if given is None else given
+
     def make_job(self) -> Job:
-        workspace, tolerance = self._workspace, self.effort["tolerance"]
-        return SteadyJob(workspace, workspace.problem(), self._after, self.steps, LARGEST_CFL, tolerance)
+        workspace = self._workspace
+        return SteadyJob(workspace, workspace.problem(), self.first_state, self.steps, self._goal(), LARGEST_CFL)
 
     def has_reached_its_end(self, summary: RunSummary) -> bool:
-        return summary["residual"] <= self.effort["tolerance"]
+        tolerance, force_tolerance, _ = self._goal()
+        return summary["residual"] <= tolerance or summary.get("settled", math.inf) <= (force_tolerance or 0.0)
+
+    def outcome(self, summary: RunSummary) -> str:
+        verb = "converged" if summary["status"] == "completed" else summary["status"]
+        reason = ", with settled forces," * ("settled" in summary)
+        return f"{verb}{reason} after {summary['steps']} iterations in {summary['solve_seconds']:.1f} s"
+
+    def conclude(self, summary: RunSummary) -> RunSummary:
+        summary = super().conclude(summary)
+        if summary["status"] == "completed":
+            values = {name: row["value"] for name, row in summary["outputs"].items() if row["value"] is not None}
+            words = "  ".join(f"{name} {value:.6g}" for name, value in values.items())
+            log.info("%s: converged at a residual of %.1e:  %s", self.label, summary["residual"], words)
+        return summary
 
 
 def fom_stages(workspace: Workspace, variant: Variant | None = None) -> list[FullRun]:
@@ -109,7 +162,8 @@ def fom_stages(workspace: Workspace, variant: Variant | None = None) -> list[Ful
         add(_SteadyStartup, out / "startup" / "steady", iterations, time=_STEADY, cfl=cfl)
         startup = StartupInputs(steady_iterations=iterations, cfl=cfl)
     if time.steady:
-        add(_SteadyRun, out / "fom", time.iteration_limit, time=_STEADY)
+        lift = None if case.flow.target_cl is None else case.flow.target_cl * case.flow.reference_area
+        add(_SteadyRun, out / "fom", time.iteration_limit, time=_STEADY, lift=lift)
         return stages
 
     assert time.dt and time.end

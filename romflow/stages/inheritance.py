@@ -72,5 +72,9 @@ def with_stored_defaults(case: Case, out: Path) -> Case:
             if (changes := changed_defaults(case, stored, given, tables, varied)) is not None:
                 for key, (then, now) in changes.items():
                     case = _inherit(case, folder, key, then, now) if key[0] in group else case
+                if "flow" in group and "coefficients" not in {*case.flow.model_fields_set, *given.get("flow", ())}:
+                    # Its history would lack the others, and a run without snapshots would be repeated for them.
+                    kept = [name for name in stored["flow"]["coefficients"] if name not in case.probes]
+                    case = with_default(case, ("flow", "coefficients"), kept)
                 break
     return _with_stored_method(case, out)

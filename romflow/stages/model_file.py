@@ -14,6 +14,7 @@ from romflow.rom.hyper import DEFAULT_METHOD
 from romflow.rom.offline.training import MethodResult, check_warning
 from romflow.rom.steady.model import DWR
 from romflow.rom.tuning.result import Tuning
+from romflow.stages.columns import references
 from romflow.stages.migration import upgraded_description
 from romflow.stages.records import ModelInputs
 from romflow.stages.shapes import shape_digest
@@ -116,10 +117,10 @@ def sample_fingerprints(inputs: ModelInputs, summary: ModelSummary, earlier: Ite
     return {method: known.get((method, key), key) for method, key in keys.items()}
 
 
-def follow_area(path: Path, area: float) -> None:
-    """Make `area` the one in which the model's file gives its forces."""
-    if load_description(path).case["flow"]["reference_area"] != area:
+def follow_references(path: Path, flow: Json) -> None:
+    """Make the model's file give its coefficients with the reference area and length of this `flow`."""
+    if references(load_description(path).case["flow"]) != references(flow):
         with open_model(path) as file:
             content = file.description()
-        content["case"]["flow"]["reference_area"] = area
+        content["case"]["flow"] |= references(flow)
         replace_description(path, content)

@@ -14,7 +14,6 @@ from romflow.arrays import Floats
 from romflow.case.reduction import PodSettings
 from romflow.flow.reduction import lifting_mask
 from romflow.mesh.dual import dual_metrics
-from romflow.mesh.graph import connectivity_of
 from romflow.mesh.mesh import Mesh
 from romflow.parallel import collective_errors, even_share, gather, on_root, scatter
 from romflow.pipeline.records import differences
@@ -119,7 +118,7 @@ class PodStage(Stage[BasisInputs, BasisSummary]):
     def _inner_product(self) -> InnerProductRule:
         if (name := self._workspace.case.pod.scaling) != ENERGY:
             return INNER_PRODUCTS[name]
-        volumes = self._share_of(lambda mesh: dual_metrics(mesh, connectivity_of(mesh.cells)).dual_volumes)
+        volumes = self._share_of(lambda mesh: dual_metrics(mesh).dual_volumes)
         return energy_rule(volumes, self._workspace.problem().equations.gas)
 
     def _store(self, built: BuiltBasis, path: Path) -> None:

@@ -11,14 +11,23 @@ from romflow.case.defaults import HARMLESS, completed
 from romflow.case.parameters import recorded_keys
 from romflow.case.schema import Case, Tables
 from romflow.pipeline.records import Inputs, Json
+from romflow.stages.columns import coefficient_column
 from romflow.stages.migration import PHYSICS_TABLES, VARIES, upgraded_record
 
 #: A table of a case, with all its keys.
 Settings = dict[str, Any]
+# Younger keys count in a fingerprint only when they are used. A run that is made again then keeps its name.
+_IDLE = [("reynolds_length", 1.0), ("sideslip", 0.0), ("split", False), ("native", False)]
+_IDLE += [(key, None) for key in ("body_force", "partner", "low_mach", "solution", "lift")]
 
 
 def _deciding(table: str, keys: Settings) -> Settings:
     return {key: value for key, value in keys.items() if (table, key) not in HARMLESS}
+
+
+def _without_idle_keys(table: Json) -> Json:
+    kept = {key: value for key, value in table.items() if (key, value) not in _IDLE}
+    return {key: _without_idle_keys(value) if isinstance(value, dict) else value for key, value in kept.items()}
 
 
 class StageInputs(Inputs):
@@ -27,6 +36,9 @@ class StageInputs(Inputs):
     @classmethod
     def upgraded(cls, record: Json, folder: Path) -> Json:
         return upgraded_record(cls.kind, record, folder)
+
+    def identity(self) -> Json:
+        return _without_idle_keys(self.as_json())
 
 
 class Physics(Inputs):
@@ -82,11 +94,13 @@ class MeshInputs(StageInputs):
     kind = "mesh"
     mesh_file: str
     markers: list[str]
+    native: bool = False  #: whether cells that are no simplices are kept
 
 
 class StartupInputs(Inputs):
-    """How a run's first state was made from the free stream."""
+    """How a run's first state was made."""
 
+    solution: str | None = None  #: the digest of the one that it began with, in place of the free stream
     steady_iterations: int = 0
     cfl: float | None = None
     transient_steps: int = 0
@@ -103,6 +117,7 @@ class FullRunInputs(StageInputs):
     startup: StartupInputs = StartupInputs()
     time: TimeInputs
     cfl: float | None = None  #: the largest, in the steady start-up
+    lift: float | None = None  #: the target's coefficient times the reference area
     snapshots: SnapshotInputs = SnapshotInputs()
 
 
@@ -164,7 +179,7 @@ class TuningInputs(Inputs):
 class ModelInputs(Lineage):
     kind = "model"
     basis: str
-    probes: list[list[Any]]  #: each one's name and coordinates
+    probes: list[list[Any]]  #: as `probes_of` gives them
     steps: list[int]  #: of each training run
     hyper: HyperInputs
     sensitivities: list[str] = Field(default_factory=list)  #: of each full run, if the DWR model is trained
@@ -172,7 +187,11 @@ class ModelInputs(Lineage):
 
 
 def probes_of(case: Case) -> list[list[Any]]:
-    return [[name, *point] for name, point in case.probes.items()]
+    """All outputs but `cl` and `cd`: each probe's name and coordinates, then each coefficient's name and quantity."""
+    coefficients = (coefficient_column(name, dict(case.flow)) for name in case.flow.coefficients)
+    return [[name, *point] for name, point in case.probes.items()] + [
+        [each.name, each.quantity] for each in coefficients
+    ]
 
 
 class RomInputs(TimeInputs):

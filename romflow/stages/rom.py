@@ -5,7 +5,7 @@ import logging
 import re
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from romflow.rom.steady.model import DWR
 from romflow.rom.steady.projections import ProjectionErrors
 from romflow.rom.trial.atlas import Atlas
 from romflow.stages import sources
-from romflow.stages.columns import history_columns, in_units
+from romflow.stages.columns import history_columns, in_units, references
 from romflow.stages.flow_models import scheme_name, stepping_of
 from romflow.stages.model_file import load_description
 from romflow.stages.records import ReducedRunInputs, RomInputs, scheme_of
@@ -159,7 +159,7 @@ class RomStage(RunStage[ReducedRunInputs]):
         history, names = on_root(self.comm, lambda: read_history(self.folder)), [each.name for each in self.columns]
         errors = ProjectionErrors(self._model).at(self.inputs.point, np.array([history[name][-1] for name in names]))
         outputs: Table = {name: {"error": finite(error)} for name, error in zip(names, errors, strict=True)}
-        return {**summary, "outputs": outputs, "reference_area": self._workspace.case.flow.reference_area}
+        return cast(RunSummary, {**summary, "outputs": outputs, **references(self.provenance.case["flow"])})
 
     def conclude(self, summary: RunSummary) -> RunSummary:
         if not self._stepping.scheme and summary["status"] == "completed" and "reference_area" not in summary:
@@ -177,8 +177,8 @@ class RomStage(RunStage[ReducedRunInputs]):
 
     def _with_estimates(self, summary: RunSummary, outputs: Table) -> RunSummary:
         """The `outputs` with the errors of a steady prediction, which follow the reference area as its gradients do."""
-        area, settings = summary["reference_area"], self.provenance.case
-        then = history_columns(settings | {"flow": {"reference_area": area}})
+        settings = self.provenance.case
+        then = history_columns(settings | {"flow": settings["flow"] | references(summary)})
 
         def restated(table: Table) -> Table:
             table = {name: table[name] for name in outputs if name in table}
@@ -188,8 +188,7 @@ class RomStage(RunStage[ReducedRunInputs]):
         summary["outputs"] = {name: row | {"error": errors.get(name, {}).get("error")} for name, row in outputs.items()}
         if "gradients" in summary:
             summary["gradients"] = restated(summary["gradients"])
-        summary["reference_area"] = settings["flow"]["reference_area"]
-        return summary
+        return cast(RunSummary, {**summary, **references(settings["flow"])})
 
     def amended(self, summary: RunSummary) -> RunSummary:
         """The errors follow the stored full run, which may have been continued since."""

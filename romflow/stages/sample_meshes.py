@@ -49,14 +49,14 @@ class SampleMeshes:
                 # A sample holds few cells, so those that a shape might fold go with the outputs.
                 cells = endangered_cells(workspace.case, whole.mesh, whole.motion.points) if whole.has_shapes else None
                 outputs = dataclasses.replace(outputs, motion=outputs.motion._replace(walls=None, at_risk=cells))
-            return OutputMesh(outputs, probes), inflow_nodes(problem, whole.mesh)
+            return OutputMesh(outputs, probes), inflow_nodes(problem, whole.without_images())
 
         self._output_mesh, self.seeds = on_root(self._comm, prepare)
 
     def reach(self, nodes: Ints) -> csr_matrix:
         """(nodes, all nodes) marks those that each of this rank's `nodes` reads."""
         wanted = list(gather(self._comm, nodes))
-        whole = reach(self._whole.mesh, self._whole.layers) if wanted else csr_matrix((0, 0))
+        whole = reach(self._whole.node_edges(), self._whole.rows, self._whole.layers) if wanted else csr_matrix((0, 0))
         return scatter(self._comm, lambda rank: whole[wanted[rank]])
 
     def serial_family(self, nodes: Ints) -> FlowFamily:

@@ -19,6 +19,7 @@ from romflow.rom.steady.library import TrainingRun
 from romflow.rom.steady.sensitivities import STEP, Sensitivities, Solves
 from romflow.stages.columns import in_units
 from romflow.stages.flow_models import FlowFamily
+from romflow.stages.fom import at_found_angle
 from romflow.stages.records import FullRunInputs, SensitivityInputs, probes_of
 from romflow.stages.workspace import Workspace
 from romflow.store.files import write_json
@@ -95,7 +96,8 @@ class SensitivityStage(Stage[SensitivityInputs, SensitivitySummary]):
 
     def compute(self) -> SensitivitySummary:
         workspace, start = self._workspace, time.perf_counter()
-        case, subdomain = workspace.case.at_unit_area(), workspace.domain.subdomain
+        case = on_root(self.comm, lambda: at_found_angle(workspace.case, workspace.out / "fom")).at_unit_area()
+        subdomain = workspace.domain.subdomain
         rows, values = subdomain.nodes[: subdomain.rows], case.parameter_values(self._parameters)
         with collective_errors(self.comm):
             checkpoint = read_checkpoint(workspace.out / "fom", rows)

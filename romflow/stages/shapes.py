@@ -11,12 +11,14 @@ from romflow.arrays import Floats
 from romflow.case.schema import Case
 from romflow.case.shapes import Shape
 from romflow.errors import InputError, suggestion
+from romflow.flow.boundaries import periods_of
 from romflow.mesh.bumps import bump_displacement
 from romflow.mesh.deformation import volume_displacements
 from romflow.mesh.deformed_file import Original
 from romflow.mesh.files import read_mesh
 from romflow.mesh.mesh import Mesh
-from romflow.mesh.motion import MovingPart, MovingPoints, cells_at_risk
+from romflow.mesh.motion import MovingPart, MovingPoints, cells_at_risk, fold_simplices
+from romflow.mesh.unrolling import check_periodic
 from romflow.pipeline.records import fingerprint
 
 #: Raise it when the same keys give a bump another displacement.
@@ -56,29 +58,32 @@ def _bump(mesh: Mesh, shape: Shape, sliding: Collection[str]) -> Floats:
         raise InputError(f"'{shape.marker}' is a symmetry plane, which cannot carry a bump")
     if len(shape.centre) < mesh.dimension:
         raise InputError("the centre has two coordinates, but the mesh is three-dimensional: give x, y and z")
-    return bump_displacement(mesh, shape.marker, shape.centre[: mesh.dimension], shape.radius, shape.height, sliding)
+    return bump_displacement(
+        mesh, shape.marker, mesh.position(shape.centre).tolist(), shape.radius, shape.height, sliding
+    )
 
 
 def _original(case: Case) -> Original:
     if isinstance(case.mesh, Path):
-        return Original(read_mesh(case.mesh, case.boundaries), case.mesh)
-    return Original(case.mesh.generate(), None)
+        return Original(read_mesh(case.mesh, case.boundaries, case.space.native), case.mesh)
+    return Original(case.mesh.generate(case.space.native), None)
 
 
 def displacements(case: Case, mesh: Mesh, names: Collection[str]) -> dict[str, Floats]:
     """(nodes, d) for each of the named shapes, on the case's ordered mesh."""
     found, bumps, sliding, original = {}, {}, sliding_markers(case), None
+    surface = mesh.with_simplex_faces()
     for name in names:
         with _naming(name):
             if not (path := case.shapes[name].mesh):
-                bumps[name] = _bump(mesh, case.shapes[name], sliding)
+                bumps[name] = _bump(surface, case.shapes[name], sliding)
                 continue
             original = original or _original(case)
             found[name] = original.displacement(path)
             if not found[name].any():
                 raise InputError(f"{path} moves no node: it is the mesh itself")
     if bumps:
-        found.update(zip(bumps, volume_displacements(mesh, np.array(list(bumps.values())), sliding), strict=True))
+        found.update(zip(bumps, volume_displacements(surface, np.array(list(bumps.values())), sliding), strict=True))
     return found
 
 
@@ -89,11 +94,12 @@ def endangered_cells(case: Case, mesh: Mesh, points: MovingPoints) -> MovingPart
         name: max(map(abs, [value, *ranges.get(name, ()), *(point.get(name, 0.0) for point in stated)]))
         for name, value in case.shape_values.items()
     }
-    return cells_at_risk(points, mesh.cells, largest)
+    return cells_at_risk(points, fold_simplices(mesh), largest)
 
 
 def check_folds(case: Case, mesh: Mesh, points: MovingPoints, training: bool) -> None:
     """At the case's own values, and for a `training` also at both ends of each range and at the stated points."""
+    check_periodic(points, periods_of(case.problem(mesh.dimension), mesh))
     design, cells = case.design, endangered_cells(case, mesh, points)
     ends = [{name: end} for name, ends in design.ranges.items() if name in case.shapes for end in ends]
     for values in [{}, *ends, *design.stated_points] if training and ends else [{}]:

@@ -4,7 +4,7 @@ import hashlib
 import logging
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from romflow.analysis.histories import History
 from romflow.errors import InputError
@@ -69,6 +69,14 @@ def stored_basis(workspace: Workspace) -> Source:
     return Source(record.inputs, record.fingerprint, None, metadata, warnings)
 
 
+def _other_outputs(then: list[list[Any]], now: list[list[Any]], only_probes: bool) -> list[str]:
+    """The keys behind a difference in `probes_of`. A stored model's coefficients are kept only for its own flow."""
+    probes = [[entry for entry in entries if len(entry) > 2] for entries in (then, now)]
+    if probes[0] != probes[1]:
+        return ["probes"]
+    return ["flow.coefficients or flow.moment_centre"] * (then != now and not only_probes)
+
+
 def _stored_model(workspace: Workspace, method: str) -> Source:
     """The mesh file and the basis are compared with it only if they are there."""
     path, case, domain, warnings = workspace.model_path, workspace.case, workspace.domain, []
@@ -96,7 +104,8 @@ def _stored_model(workspace: Workspace, method: str) -> Source:
     mesh = inputs.physics.mesh if on_root(workspace.comm, same_file) else domain.facts.hash
     shapes = on_root(workspace.comm, lambda: description.shape_digests(case, workspace.portable))
     changed = differences(inputs.physics, Physics.of(workspace.provenance.case, mesh, shapes, inputs.parameters))
-    changed += ["probes"] * (inputs.probes != probes_of(case)) + ["basis"] * on_root(workspace.comm, other_basis)
+    changed += _other_outputs(inputs.probes, probes_of(case), only_probes=bool(changed))
+    changed += ["basis"] * on_root(workspace.comm, other_basis)
     tuning = description.tuning(method)
     if case.tunes and method == DEFAULT_METHOD and method in summary["methods"]:
         changed += ["rom.accuracy"] * (not tuning or tuning["accuracy"] != case.rom.accuracy)

@@ -13,6 +13,7 @@ from romflow.pipeline.runs import Job
 from romflow.results.surface import write_surface
 from romflow.rom.parameters import Values
 from romflow.rom.steady.model import DWR
+from romflow.stages.columns import references
 from romflow.stages.steady_predictor import Answer, SteadyPredictor
 from romflow.stages.workspace import Workspace
 from romflow.stepping.march import Level
@@ -48,7 +49,7 @@ class SteadyPredictionJob(Job):
 
     def advance(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
         # A job that was stopped after its step has stored neither the errors nor the surface.
-        self.facts |= on_root(self._comm, self._predict) | {"reference_area": self._case.flow.reference_area}
+        self.facts |= on_root(self._comm, self._predict) | references(dict(self._case.flow))
         if start.step == 0:
             yield Level(1, 1.0, start.past)
 

@@ -80,7 +80,7 @@ class SteadyPredictor:
         return gradient_table(self.names, self.model.samples.names, gradients / self._units)
 
     def mesh(self, values: Values) -> Mesh:
-        return self._whole.moved(self.family.problem(values).shapes).mesh
+        return self._whole.moved(self.family.problem(values).shapes).without_images()
 
     def walls(self, prediction: SteadyPrediction) -> tuple[Outputs, Floats]:
         """The outputs at its point, and its state at their nodes."""

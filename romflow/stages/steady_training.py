@@ -10,7 +10,7 @@ from mpi4py import MPI
 from romflow.analysis.histories import finite
 from romflow.arrays import Floats
 from romflow.flow.reduction import lifting_mask
-from romflow.mesh.graph import edges_of, partition
+from romflow.mesh.graph import partition
 from romflow.mesh.submesh import Submesh
 from romflow.parallel import on_root
 from romflow.pipeline.records import read_record
@@ -47,8 +47,9 @@ def train_steady(
         assert meshes
         whole, family = meshes[0], FlowFamily(workspace.case.at_unit_area(), *meshes, MPI.COMM_SELF)
         runs = (stage.training_run(summary) for stage, summary in zip(stages, summaries, strict=True) if summary)
-        lifting, edges = lifting_mask(family.problem({}), whole.mesh).astype(float), edges_of(whole.mesh.cells)[0]
-        library = build_library(family, samples, runs, lifting, edges, lambda parts: partition(whole.mesh, parts))
+        mesh, edges = whole.without_images(), whole.node_edges()
+        lifting = lifting_mask(family.problem({}), mesh).astype(float)
+        library = build_library(family, samples, runs, lifting, edges, lambda parts: partition(mesh, parts))
         allow_stop = functools.partial(workspace.output.allow_stop, workspace.model_path.parent, alone=True)
         results.append(SteadyParts(whole, library, validate(family, samples, library, allow_stop)))
 

@@ -16,7 +16,7 @@ from romflow.rom.offline.training import Acceptance, SampleSettings, Training, c
 from romflow.rom.steady.model import DWR
 from romflow.rom.tuning.result import TunedModel
 from romflow.rom.validation import Check, ReplayCheck, SteadyCheck
-from romflow.stages.model_file import ModelDescription, ModelSummary, follow_area, sample_fingerprints
+from romflow.stages.model_file import ModelDescription, ModelSummary, follow_references, sample_fingerprints
 from romflow.stages.pod import decomposition
 from romflow.stages.records import HyperInputs, ModelInputs, probes_of
 from romflow.stages.sample_meshes import SampleMeshes
@@ -213,7 +213,7 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
 
     def conclude(self, summary: ModelSummary) -> ModelSummary:
         workspace = self._workspace
-        on_root(self.comm, lambda: follow_area(workspace.model_path, workspace.case.flow.reference_area))
+        on_root(self.comm, lambda: follow_references(workspace.model_path, self.provenance.case["flow"]))
         return summary
 
 

@@ -151,6 +151,9 @@ class Workspace:
             stated, resolved = self.case.model_dump(mode="json")["boundaries"], self.provenance.case["boundaries"]
             following = differences(stated, resolved, "boundaries")
             changed = [key for key in changed if key not in following]
+        if "space.revision" in changed and "revision" not in self.case.space.model_fields_set:
+            # Nor is the revision, which is kept only for the same flow, and decides whether cells are split.
+            changed = [key for key in changed if key not in ("space.revision", "mesh")] or changed
         if changed:
             remedy = f"run `romflow {_COMMANDS[kind]} {self.source}` again {_SAME_OPTIONS}, or choose another --out"
             varying = {".".join(each.key) for each in self.case.parameter_keys.values() if each.key[0] != "boundaries"}

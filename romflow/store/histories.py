@@ -65,4 +65,5 @@ def read_history(folder: Path) -> dict[str, Floats]:
 
 
 def write_history(folder: Path, columns: Sequence[str], history: Mapping[str, Floats]) -> None:
-    write_text(folder / HISTORY_TABLE, csv_text([columns, *np.transpose(list(history.values())).tolist()]))
+    rows = np.transpose([history[name] for name in columns]).tolist() if history else []
+    write_text(folder / HISTORY_TABLE, csv_text([columns, *rows]))

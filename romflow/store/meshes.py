@@ -7,7 +7,7 @@ import numpy as np
 
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import Motion, MovingPart, MovingPoints
-from romflow.mesh.submesh import Submesh
+from romflow.mesh.submesh import Images, Submesh
 
 _ARRAYS = ("points", "cells", "faces", "face_markers")
 _PARTS = ("walls", "at_risk")
@@ -25,11 +25,14 @@ def save_mesh(group: h5py.Group, mesh: Mesh) -> None:
     for name in _ARRAYS:
         group[name] = getattr(mesh, name)
     group["markers"] = np.array(mesh.markers, dtype=h5py.string_dtype())
+    if mesh.file_plane:
+        group["file_plane"] = mesh.file_plane
 
 
 def load_mesh(group: h5py.Group) -> Mesh:
     points, cells, faces, face_markers = (group[name][()] for name in _ARRAYS)
-    return Mesh(points, cells, faces, face_markers, tuple(group["markers"].asstr()[()]))
+    plane = (int(group["file_plane"][0]), float(group["file_plane"][1])) if "file_plane" in group else None
+    return Mesh(points, cells, faces, face_markers, tuple(group["markers"].asstr()[()]), plane)
 
 
 def _save_motion(group: h5py.Group, motion: Motion) -> None:
@@ -61,9 +64,12 @@ def save_submesh(group: h5py.Group, submesh: Submesh) -> None:
     group["wall_distance"] = submesh.wall_distance
     if submesh.motion:
         _save_motion(group.create_group("motion"), submesh.motion)
+    if submesh.images:
+        group.create_group("images").update(submesh.images._asdict())
 
 
 def load_submesh(group: h5py.Group) -> Submesh:
     ends = tuple(group["layer_ends"][()].tolist())
     motion = _load_motion(group["motion"]) if "motion" in group else None
-    return Submesh(load_mesh(group), group["nodes"][()], ends, group["wall_distance"][()], motion)
+    images = Images(*(group["images"][name][()] for name in Images._fields)) if "images" in group else None
+    return Submesh(load_mesh(group), group["nodes"][()], ends, group["wall_distance"][()], motion, images)

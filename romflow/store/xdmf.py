@@ -8,8 +8,18 @@ import h5py
 import numpy as np
 
 from romflow.atomic import write_text
+from romflow.mesh.elements import Shape, by_shape
 from romflow.mesh.mesh import Mesh
 from romflow.store.temporary import create_hdf5
+
+_TYPES = {
+    Shape.TRIANGLE: ("Triangle", 4),
+    Shape.QUADRILATERAL: ("Quadrilateral", 5),
+    Shape.TETRAHEDRON: ("Tetrahedron", 6),
+    Shape.PYRAMID: ("Pyramid", 7),
+    Shape.PRISM: ("Wedge", 8),
+    Shape.HEXAHEDRON: ("Hexahedron", 9),
+}
 
 
 def _refer(parent: ElementTree.Element, dataset: h5py.Dataset, file_name: str) -> None:
@@ -25,6 +35,14 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
+def _topology(mesh: Mesh) -> tuple[str, np.ndarray]:
+    """Its type and its data. In a mixed one each cell's corners follow its type's number."""
+    blocks = [(_TYPES[shape], block) for shape, _, block in by_shape(mesh.cells, mesh.dimension)]
+    if len(blocks) == 1:
+        return blocks[0][0][0], blocks[0][1]
+    return "Mixed", np.concatenate([np.insert(block, 0, number, axis=1).ravel() for (_, number), block in blocks])
+
+
 def write_series(path: Path, mesh: Mesh, frames: Iterable[tuple[float, Mapping[str, np.ndarray]]]) -> int:
     """Write `path` (.xdmf) and the .h5 file beside it, one frame at a time, and return the number of frames.
 
@@ -34,9 +52,10 @@ def write_series(path: Path, mesh: Mesh, frames: Iterable[tuple[float, Mapping[s
     domain = ElementTree.SubElement(root, "Domain")
     series = ElementTree.SubElement(domain, "Grid", Name="series", GridType="Collection", CollectionType="Temporal")
     heavy = path.with_suffix(".h5")
-    shape = {"TopologyType": ("Triangle", "Tetrahedron")[mesh.dimension - 2], "NumberOfElements": str(len(mesh.cells))}
+    kind, cells = _topology(mesh)
+    shape = {"TopologyType": kind, "NumberOfElements": str(len(mesh.cells))}
     with create_hdf5(heavy, "export") as file:
-        file["points"], file["cells"] = _in_space(mesh.points), mesh.cells
+        file["points"], file["cells"] = _in_space(mesh.points), cells
         for number, (time, fields) in enumerate(frames):
             grid = ElementTree.SubElement(series, "Grid", Name="mesh", GridType="Uniform")
             ElementTree.SubElement(grid, "Time", Value=repr(float(time)))

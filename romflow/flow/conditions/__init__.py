@@ -5,6 +5,7 @@ from romflow.flow.conditions.farfield import Farfield
 from romflow.flow.conditions.inlet import Inlet
 from romflow.flow.conditions.no_slip import NoSlip
 from romflow.flow.conditions.outlet import Outlet
+from romflow.flow.conditions.periodic import Periodic
 from romflow.flow.conditions.slip import Slip
 from romflow.flow.conditions.symmetry import Symmetry
 from romflow.flow.conditions.wall_function import WallFunction
@@ -17,4 +18,5 @@ CONDITIONS: dict[str, type[Condition]] = {
     "wall-function": WallFunction,
     "inlet": Inlet,
     "outlet": Outlet,
+    "periodic": Periodic,
 }

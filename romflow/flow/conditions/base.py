@@ -10,6 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from romflow.arrays import Floats, Ints
 from romflow.flow.patch import Patch
 from romflow.mesh.submesh import Submesh
@@ -42,6 +44,8 @@ class Condition(Section):
     fixes_velocity: ClassVar[bool] = False
     #: Its nodes slide within it when a bump moves the mesh.
     sliding: ClassVar[bool] = False
+    #: Where it is flat, the flow beyond it is the mirror image of the flow within.
+    mirror: ClassVar[bool] = False
 
     def check(self) -> None:
         """Raise `ValueError` for options that suit no flow."""
@@ -84,16 +88,8 @@ class StrongCondition(Condition):
         return []
 
     @classmethod
-    def rows(cls, problem: Problem, patch: Patch, mirrors: Floats) -> Term | None:
-        """f at the nodes, in place of `nodal.free_node`. The formula also gets their `inverse_volume` and `rate`.
-
-        `mirrors` is the sum of what `mirrors` gives for all kinds.
-        """
-        return None
-
-    @classmethod
-    def mirrors(cls, patch: Patch, rows: int) -> Floats | None:
-        """(rows, d) the unit vector along which each row's momentum is held at zero, or zero."""
+    def rows(cls, problem: Problem, patch: Patch) -> Term | None:
+        """f at the nodes, in place of `nodal.free_node`. The formula also gets their `inverse_volume` and `rate`."""
         return None
 
     @classmethod
@@ -105,6 +101,16 @@ class StrongCondition(Condition):
     def traction(cls, patch: Patch) -> tuple[Term, Floats] | None:
         """On a wall: the viscous force per unit area at each node, and (n,) the areas that it acts on."""
         return None
+
+    @classmethod
+    def first_heights(cls, patch: Patch, cell_heights: Floats) -> Floats:
+        """On a wall: (n,) the distances that y+ is of."""
+        return cell_heights
+
+    @classmethod
+    def conducts(cls, patch: Patch) -> np.ndarray:
+        """On a wall: (n,) whether heat crosses it."""
+        return np.zeros(len(patch.nodes), bool)
 
     @classmethod
     def initialise(cls, problem: Problem, patch: Patch, primitive: Floats) -> None:

@@ -8,7 +8,7 @@ from romflow.simd.functions import Number, Vector, vector
 def face_quadrature(fluxes: list[Vector], area: Number) -> list[Vector]:
     """Share out a face's outflow with the weights that make the scheme exact for linear fluxes.
 
-    They are (6, 1, 1) / 8 on a triangle and (5, 1) / 6 on a segment.
+    They are (6, 1, 1) / 8 on a triangle and (5, 1) / 6 on a segment. A single corner keeps its own flux.
     """
     corners = len(fluxes)
     common = sum(fluxes) * (0.5 / (corners + 1))

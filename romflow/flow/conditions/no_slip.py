@@ -36,14 +36,18 @@ class NoSlip(StrongCondition):
         return [self.temperature_ratio or 0.0, float(self.temperature_ratio is not None)]
 
     @classmethod
-    def rows(cls, problem: Problem, patch: Patch, mirrors: Floats) -> Term:
+    def rows(cls, problem: Problem, patch: Patch) -> Term:
         return Term(no_slip_node, "net primitive", {"temperature": _wall_temperature(problem, patch)})
 
     @classmethod
     def traction(cls, patch: Patch) -> tuple[Term, Floats]:
         """A stress tensor acts on the area vector, which at a corner is shorter than the area."""
         term = Term(no_slip_traction, "primitive gradient", {"normal": patch.normals})
-        return term, np.linalg.norm(patch.area_vectors, axis=1)
+        return term, np.einsum("nd,nd->n", patch.area_vectors, patch.normals)
+
+    @classmethod
+    def conducts(cls, patch: Patch) -> np.ndarray:
+        return patch.values[:, 1] > 0.0
 
     @classmethod
     def initialise(cls, problem: Problem, patch: Patch, primitive: Floats) -> None:

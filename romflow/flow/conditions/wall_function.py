@@ -13,7 +13,7 @@ from romflow.flow.conditions.base import StrongCondition, Term
 from romflow.flow.conditions.symmetry import keep_in_plane
 from romflow.flow.patch import Patch
 from romflow.physics.equations import Constants, Equations
-from romflow.physics.gas import molecular_viscosity
+from romflow.physics.gas import molecular_viscosity, with_body_force
 from romflow.physics.wall_law import wall_state
 from romflow.section import Positive
 from romflow.simd.functions import Number, Vector
@@ -28,7 +28,7 @@ _NU_TILDE_WEIGHT = 0.02
 
 class WallFunction(StrongCondition):
     delta: Positive | None = None
-    """the distance from the true wall to the mesh. By default 2500 / `reynolds`, about y+ = 100."""
+    """the distance from the true wall to the mesh. By default 2500 `reynolds_length` / `reynolds`, about y+ = 100."""
 
     wall = True
     viscous_wall = True
@@ -42,7 +42,7 @@ class WallFunction(StrongCondition):
     def defaults(self, flow: Flow) -> dict[str, Any]:
         if self.delta or not flow.reynolds:
             return {}
-        return {"delta": _DEFAULT_DELTA_REYNOLDS * (1.0 / flow.reynolds)}
+        return {"delta": _DEFAULT_DELTA_REYNOLDS * flow.free_stream_viscosity}
 
     def wall_offset(self, flow: Flow) -> float:
         return self.delta or self.defaults(flow).get("delta", 0.0)
@@ -51,14 +51,18 @@ class WallFunction(StrongCondition):
         return [self.wall_offset(problem.flow)]
 
     @classmethod
-    def rows(cls, problem: Problem, patch: Patch, mirrors: Floats) -> Term:
+    def rows(cls, problem: Problem, patch: Patch) -> Term:
         wall = {"normal": patch.normals, "area": patch.areas, "delta": patch.values[:, 0]}
-        return Term(wall_function_node, "net primitive", {"mirror": mirrors[patch.nodes], **wall})
+        return Term(wall_function_node, "net primitive", {"mirrors": patch.mirrors, **wall})
 
     @classmethod
     def traction(cls, patch: Patch) -> tuple[Term, Floats]:
         term = Term(wall_function_traction, "primitive", {"normal": patch.normals, "delta": patch.values[:, 0]})
         return term, patch.areas
+
+    @classmethod
+    def first_heights(cls, patch: Patch, cell_heights: Floats) -> Floats:
+        return patch.values[:, 0]
 
     @classmethod
     def weigh_rows(cls, problem: Problem, patch: Patch, weights: Floats) -> None:
@@ -84,7 +88,7 @@ def wall_function_node(
     primitive: Vector,
     inverse_volume: Number,
     rate: Number,
-    mirror: Vector,
+    mirrors: Vector,
     normal: Vector,
     area: Number,
     delta: Number,
@@ -96,7 +100,7 @@ def wall_function_node(
     if equations.closure:
         nu_tilde = equations.closure.log_layer_value(friction_velocity, delta)
         change[-1] = rate * node[0] * (nu_tilde - node[equations.gas])
-    return [keep_in_plane(equations, change, node, mirror, rate)]
+    return [keep_in_plane(equations, with_body_force(equations, constants, change, node), node, mirrors, rate)]
 
 
 def wall_function_traction(

@@ -6,8 +6,8 @@ import numpy as np
 
 from romflow.arrays import Ints
 from romflow.errors import InputError
+from romflow.mesh.elements import Shape
 from romflow.mesh.formats.cgns_tree import Node
-from romflow.mesh.formats.raw import Shape
 
 # For each shape, type: nodes.
 _NODES = {

@@ -12,9 +12,10 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
+from romflow.mesh.elements import Shape, by_shape
 from romflow.mesh.formats.cursors import BinaryCursor, Cursor, TextCursor
-from romflow.mesh.formats.gmsh_elements import ELEMENT_TYPES, SIMPLEX_TYPES
-from romflow.mesh.formats.raw import RawMesh, Shape
+from romflow.mesh.formats.gmsh_elements import ELEMENT_TYPES, LINEAR_TYPES
+from romflow.mesh.formats.raw import RawMesh
 from romflow.mesh.formats.text import (
     NumberText,
     decode_name,
@@ -299,13 +300,12 @@ def write_gmsh(mesh: Mesh) -> Iterator[str]:
     yield from format_rows(np.arange(1, nodes + 1), mesh.points, np.zeros((nodes, 3 - dimension), np.int64))
     yield f"$EndNodes\n$Elements\n{len(mesh.faces) + len(mesh.cells)}\n"
     first = 1
-    for elements, groups in (
-        (mesh.faces, mesh.face_markers),
-        (mesh.cells, np.full(len(mesh.cells), len(mesh.markers))),
+    for elements, size, all_groups in (
+        (mesh.faces, dimension - 1, mesh.face_markers),
+        (mesh.cells, dimension, np.full(len(mesh.cells), len(mesh.markers))),
     ):
-        type_and_tag_count = np.broadcast_to([SIMPLEX_TYPES[elements.shape[1]], 2], (len(elements), 2))
-        yield from format_rows(
-            first + np.arange(len(elements)), type_and_tag_count, groups + 1, groups + 1, elements + 1
-        )
-        first += len(elements)
+        for shape, members, block in by_shape(elements, size):
+            type_and_tag_count, groups = np.broadcast_to([LINEAR_TYPES[shape], 2], (len(block), 2)), all_groups[members]
+            yield from format_rows(first + np.arange(len(block)), type_and_tag_count, groups + 1, groups + 1, block + 1)
+            first += len(block)
     yield "$EndElements\n"

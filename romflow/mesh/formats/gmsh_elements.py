@@ -1,6 +1,6 @@
 """Gmsh's numbers for its element types. Every element lists its corners first."""
 
-from romflow.mesh.formats.raw import Shape
+from romflow.mesh.elements import Shape
 
 # For each shape, type: nodes. The complete elements come by rising order, then those without inner nodes.
 _NODES = {
@@ -22,5 +22,5 @@ _NODES = {
 
 #: The shape and the number of nodes of each type.
 ELEMENT_TYPES = {kind: (shape, nodes) for shape, kinds in _NODES.items() for kind, nodes in kinds.items()}
-#: The type of the simplex with this many corners.
-SIMPLEX_TYPES = {2: 1, 3: 2, 4: 4}
+#: The type of each shape that has only its corners.
+LINEAR_TYPES = {shape: kind for kind, (shape, nodes) in ELEMENT_TYPES.items() if nodes == shape.corners}

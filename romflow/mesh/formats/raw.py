@@ -1,25 +1,8 @@
 """A mesh as a file holds it, before it is split and cleaned."""
 
 from dataclasses import dataclass
-from enum import Enum
 
 from romflow.arrays import Floats, Ints
-
-
-class Shape(Enum):
-    """The kinds of elements, by dimension and number of corners."""
-
-    POINT = (0, 1)
-    LINE = (1, 2)
-    TRIANGLE = (2, 3)
-    QUADRILATERAL = (2, 4)
-    TETRAHEDRON = (3, 4)
-    PYRAMID = (3, 5)
-    PRISM = (3, 6)
-    HEXAHEDRON = (3, 8)
-
-    def __init__(self, dimension: int, corners: int) -> None:
-        self.dimension, self.corners = dimension, corners
 
 
 @dataclass(frozen=True)

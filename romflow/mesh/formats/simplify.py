@@ -1,4 +1,4 @@
-"""From what a file holds to a `Mesh`: corners only, two coordinates for a plane mesh, and simplices."""
+"""From what a file holds to a `Mesh`: corners only, and two coordinates for a plane mesh."""
 
 import logging
 from dataclasses import replace
@@ -10,7 +10,7 @@ from romflow.errors import InputError
 from romflow.mesh.clean import check_nodes
 from romflow.mesh.formats.raw import RawMesh
 from romflow.mesh.mesh import Mesh
-from romflow.mesh.split import split_mesh
+from romflow.mesh.native import mesh_of
 
 _log = logging.getLogger("romflow")
 
@@ -18,13 +18,17 @@ _log = logging.getLogger("romflow")
 _PLANE = 1e-6
 
 
-def simplify(raw: RawMesh) -> Mesh:
+def simplify(raw: RawMesh, native: bool = False) -> Mesh:
+    """Unless `native`, the cells are split into simplices."""
     if raw.higher_order:
         raw = _keep_corners(raw)
-    points = raw.points
+    points, plane = raw.points, None
     if raw.dimension < points.shape[1]:
-        points = points[:, _plane_axes(points[check_nodes(points, raw.cells, [])])]
-    return split_mesh(points, raw.cells, raw.boundaries)
+        used = points[check_nodes(points, raw.cells, [])]
+        axes = _plane_axes(used)
+        points, constant = points[:, axes], 3 - sum(axes)
+        plane = None if constant == 2 else (constant, float(used[0, constant]))
+    return replace(mesh_of(points, raw.cells, raw.boundaries, native), file_plane=plane)
 
 
 def unsplit(raw: RawMesh) -> tuple[Floats, list[Ints]]:

@@ -13,7 +13,8 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
-from romflow.mesh.formats.raw import RawMesh, Shape
+from romflow.mesh.elements import Shape, by_shape
+from romflow.mesh.formats.raw import RawMesh
 from romflow.mesh.formats.su2_halo import without_halo
 from romflow.mesh.formats.text import (
     NumberText,
@@ -35,7 +36,7 @@ _SHAPES = {
     13: Shape.PRISM,
     14: Shape.PYRAMID,
 }
-_SIMPLEX_TYPES = {shape.corners: kind for kind, shape in _SHAPES.items() if shape.corners == shape.dimension + 1}
+_TYPES = {shape: kind for kind, shape in _SHAPES.items()}
 _KEYWORD = re.compile(rb"[ \t]*([A-Za-z]\w*)[ \t]*=([^\n]*)")
 _NAME_COMMENT = re.compile(rb"\s%.*")
 
@@ -212,12 +213,11 @@ def _receivers(sections: list[_Section], node_count: int) -> Ints:
 
 def write_su2(mesh: Mesh) -> Iterator[str]:
     """The pieces of the file."""
-
-    def typed(simplices: Ints) -> tuple[Ints, Ints]:
-        return np.full(len(simplices), _SIMPLEX_TYPES[simplices.shape[1]]), simplices
-
     yield f"NDIME= {mesh.dimension}\nNELEM= {len(mesh.cells)}\n"
-    yield from format_rows(*typed(mesh.cells), np.arange(len(mesh.cells)))
+    first = 0
+    for shape, _, block in by_shape(mesh.cells, mesh.dimension):
+        yield from format_rows(np.full(len(block), _TYPES[shape]), block, first + np.arange(len(block)))
+        first += len(block)
     yield f"NPOIN= {len(mesh.points)}\n"
     yield from format_rows(mesh.points, np.arange(len(mesh.points)))
     yield f"NMARK= {len(mesh.markers)}\n"
@@ -226,4 +226,5 @@ def write_su2(mesh: Mesh) -> Iterator[str]:
             raise InputError(f"the marker name {name!r} means something else in SU2's format: write a .msh file")
         faces = mesh.faces[mesh.face_markers == index]
         yield f"MARKER_TAG= {name}\nMARKER_ELEMS= {len(faces)}\n"
-        yield from format_rows(*typed(faces))
+        for shape, _, block in by_shape(faces, mesh.dimension - 1):
+            yield from format_rows(np.full(len(block), _TYPES[shape]), block)

@@ -37,6 +37,18 @@ class Solves(NamedTuple):
     seconds: float
 
 
+def _independent(gram: Floats) -> tuple[list[int], Floats]:
+    """From some vectors' products: the first and those that earlier ones do not span, and (all, those) the factors."""
+    kept, factors = [0], np.eye(len(gram))
+    for k in range(1, len(gram)):
+        fit = np.linalg.lstsq(gram[np.ix_(kept, kept)], gram[kept, k], rcond=None)[0]
+        if gram[k, k] - fit @ gram[kept, k] <= _TOLERANCE**2 * gram[k, k]:
+            factors[k, k], factors[k, kept] = 0.0, fit
+        else:
+            kept.append(k)
+    return kept, factors[:, kept]
+
+
 class Sensitivities:
     """Those of one steady `state` (rows, variables), for the parameters that have `steps`. Everything is collective.
 
@@ -82,7 +94,12 @@ class Sensitivities:
         return solves._replace(vectors=solves.vectors + self._shifts[:, None])
 
     def adjoints(self) -> Solves:
-        return self._solve(np.array([self._halo.collect(each) for each in self._by_state]), True)
+        """An output that combines earlier ones, as friction drag is drag less pressure drag, needs no solve."""
+        sides = np.array([self._halo.collect(each) for each in self._by_state])
+        flat = sides.reshape(len(sides), -1)
+        solved, factors = _independent(allreduce(self._comm, flat @ flat.T))
+        solves = self._solve(sides[solved], True)
+        return solves._replace(vectors=np.tensordot(factors, solves.vectors, 1))
 
     def gradients(self, adjoints: Floats) -> Floats:
         """(parameters, outputs) the total derivatives."""

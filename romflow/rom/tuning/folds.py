@@ -109,7 +109,9 @@ class Truth:
             moving &= spanned.values.std(axis=1) > _CONSTANT * np.abs(spanned.values).max(axis=1)
         if not moving.any():
             raise InputError("no output moves during the training run, so there is no fluctuation error to tune for")
-        if idle := [name for name, kept in zip(everything, moving, strict=True) if not kept]:
+        # Such as the friction in a flow without viscosity.
+        absent = ~np.any([each.values.any(axis=1) for each in self.signals], axis=0)
+        if idle := [name for name, kept in zip(everything, moving | absent, strict=True) if not kept]:
             log.warning("the accuracy leaves out what is constant or mere noise in a training run: %s", ", ".join(idle))
         self.names = [name for name, kept in zip(everything, moving, strict=True) if kept]
         self.signals = [Signals(times, values[moving]).until(data.end) for times, values in self.signals]

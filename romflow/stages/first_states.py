@@ -1,0 +1,174 @@
+"""Where a full run begins, if not at the free stream: `startup.solution`, or a training point's nearest neighbour."""
+
+import contextlib
+import hashlib
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from romflow.arrays import Floats, Ints
+from romflow.case.parameters import recorded_values
+from romflow.errors import InputError
+from romflow.flow.boundaries import faces_where
+from romflow.flow.conditions import CONDITIONS
+from romflow.flow.settings import Problem
+from romflow.flow.transfer import Solution, transferred
+from romflow.mesh.formats.su2_restart import read_su2_restart
+from romflow.mesh.interpolation import interpolated
+from romflow.mesh.mesh import Mesh
+from romflow.mesh.wall_distance import distance_to_faces
+from romflow.parallel import collective_errors, gather, on_root, scatter
+from romflow.pipeline.records import Record, differences, fingerprint, read_record
+from romflow.stages.records import FullRunInputs
+from romflow.stages.workspace import Workspace
+from romflow.store.files import open_hdf5, read_json
+from romflow.store.meshes import load_mesh, mesh_hash
+from romflow.store.segments import last_step, read_checkpoint
+
+log = logging.getLogger("romflow")
+
+# A solution is of another body if the boxes around the two meshes differ in size by more than this factor.
+_OTHER_SIZE = 20.0
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"startup.solution: {error if str(path) in str(error) else f'{path}: {error}'}") from None
+
+
+def _stored_run(path: Path) -> tuple[Path, Record[FullRunInputs]]:
+    folder = path / "fom" if (path / "fom").is_dir() else path
+    if not (folder / "segments").is_dir() or folder.parent.name == "rom" or last_step(folder) < 0:
+        raise InputError("it holds no run of the full model: name an output folder, or a run such as its `fom`")
+    if not (record := read_record(folder, FullRunInputs)):
+        raise InputError("its record.json is missing")
+    return folder, record
+
+
+def solution_digest(workspace: Workspace) -> str | None:
+    """On rank 0: what identifies `startup.solution`, if the case has one."""
+    if not (path := workspace.case.startup.solution):
+        return None
+    with _naming(path):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        if not path.is_dir():
+            raise InputError("there is no such file or folder")
+        folder, record = _stored_run(path)
+        if folder.is_relative_to(root := workspace.output.root.resolve()) and not folder.is_relative_to(
+            root / "superseded"
+        ):
+            raise InputError("it lies in the output folder, where this run would replace it: choose another --out")
+        return fingerprint({"run": record.fingerprint, "step": last_step(folder)})
+
+
+def _mesh_of(folder: Path, record: Record[FullRunInputs]) -> Mesh:
+    for path in (
+        path for home in folder.parents[:4] for path in (*home.glob("mesh/mesh.h5"), *home.glob("mesh-*/mesh.h5"))
+    ):
+        with open_hdf5(path, "mesh") as file:
+            if mesh_hash(mesh := load_mesh(file)) == record.inputs.physics.mesh:
+                return mesh
+    raise InputError("its mesh/mesh.h5 is missing, or is another than the run's")
+
+
+def _check_fit(points: Floats, mesh: Mesh) -> None:
+    if points.shape[1] > mesh.dimension:
+        raise InputError("it is three-dimensional, and the mesh is plane")
+    sizes = np.ptp(points, axis=0).max(), np.ptp(mesh.points, axis=0).max()
+    if max(sizes) > _OTHER_SIZE * min(sizes):
+        log.warning("startup.solution is %.3g across and the mesh %.3g: are they in the same unit?", *sizes)
+
+
+def _from_run(path: Path, workspace: Workspace, problem: Problem, mesh: Mesh) -> Floats:
+    folder, record = _stored_run(path)
+    checkpoint, physics = read_checkpoint(folder), record.inputs.physics
+    assert checkpoint
+    source = mesh if physics.mesh == workspace.domain.facts.hash else _mesh_of(folder, record)
+    solution = Solution.of(checkpoint.past[0], source.dimension, physics.flow["mach"])
+    if source is mesh and not differences(physics.boundaries, workspace.physics().boundaries):
+        return solution.state(problem)
+    _check_fit(source.points, mesh)
+    surface = source.with_simplex_faces()
+    walls = surface.faces[
+        surface.on_markers([n for n, each in physics.boundaries.items() if CONDITIONS[each["kind"]].fixes_velocity])
+    ]
+    return transferred(
+        solution, source.points, distance_to_faces(source.points, walls) if len(walls) else None, problem, mesh
+    )
+
+
+def _from_su2(path: Path, problem: Problem, mesh: Mesh) -> Floats:
+    fields = read_su2_restart(path)
+    axes = "xyz"[: 2 + ("z" in fields)]
+    names = ["Density", *(f"Momentum_{axis}" for axis in axes), "Energy"]
+    if missing := [name for name in (*axes, *names) if name not in fields]:
+        raise InputError(f"it is no solution of a compressible flow: it lacks {', '.join(missing)}")
+    points, state = (np.column_stack([fields[name] for name in group]) for group in (axes, names))
+    if "Nu_Tilde" in fields or "Eddy_Viscosity" in fields:
+        state = np.column_stack(
+            [state, fields["Nu_Tilde"] * state[:, 0] if "Nu_Tilde" in fields else fields["Eddy_Viscosity"]]
+        )
+    if not (np.isfinite(points).all() and np.isfinite(state).all() and state[:, 0].min() > 0.0):
+        raise InputError("it holds a value that is not finite, or a negative density")
+    _check_fit(points, mesh)
+    inflow = np.unique(mesh.faces[faces_where(problem, mesh, lambda kind: kind.inflow)])
+    entering = interpolated(points, state, mesh.points[inflow, : len(axes)]) if len(inflow) else state
+    solution = Solution.in_any_units(state, len(axes), entering)
+    if not solution.gas[:, -1].min() > 0.0:
+        raise InputError("it has a negative pressure, or another gas than air")
+    log.info("startup.solution: its free stream has Mach %.3g", solution.mach)
+    return transferred(solution, points, None, problem, mesh)
+
+
+def given_state(workspace: Workspace, problem: Problem, rows: Ints) -> Floats | None:
+    """`startup.solution` at this rank's `rows`, if the case has one. Collective."""
+    if not (path := workspace.case.startup.solution):
+        return None
+    comm, _ = workspace.comm, workspace.domain.facts
+    wanted = list(gather(comm, rows))
+    with collective_errors(comm), _naming(path):
+        if comm.rank == 0:
+            mesh = workspace.domain.stored_mesh()
+            if path.is_dir():
+                whole = _from_run(path, workspace, problem, mesh)
+            else:
+                whole = _from_su2(
+                    path, problem, replace(mesh, points=workspace.domain.moving_points(mesh).at(problem.shapes))
+                )
+    return scatter(comm, lambda rank: whole[wanted[rank]])
+
+
+def _nearest_run(workspace: Workspace, here: FullRunInputs) -> tuple[Path, float] | None:
+    """On rank 0: the converged steady run of this design that is nearest to the case's point, with its Mach number."""
+    case, found = workspace.case, []
+    box, varied = case.design.box, {".".join(case.parameter_keys[name].key) for name in case.design.ranges}
+    for folder in sorted((workspace.output.root / "points").glob("*/fom")):
+        with contextlib.suppress(InputError, OSError):
+            record, summary = read_record(folder, FullRunInputs), read_json(folder / "summary.json")
+            if record and summary and summary["status"] == "completed" and record.inputs.time == here.time:
+                values = recorded_values(record.provenance.case, box.names)
+                if set(differences(record.inputs.physics, here.physics)) <= varied and len(values) == len(box.names):
+                    ends = box.unit([values, case.parameter_values(box.names)])
+                    found.append((np.linalg.norm(ends[0] - ends[1]), folder, record.inputs.physics.flow["mach"]))
+    return min(found)[1:] if found else None
+
+
+def neighbours_state(workspace: Workspace, inputs: FullRunInputs, rows: Ints) -> Floats | None:
+    """For a steady training point: the nearest one's state at this rank's `rows`, if one has converged. Collective."""
+    if workspace.out.parent != workspace.output.root / "points" or workspace.case.space.revision == 1:
+        return None
+    if not (nearest := on_root(workspace.comm, lambda: _nearest_run(workspace, inputs))):
+        return None
+    with collective_errors(workspace.comm):
+        checkpoint, problem = read_checkpoint(nearest[0], rows), workspace.problem()
+    assert checkpoint
+    log.info("%s: starting from %s", *map(workspace.output.label, (workspace.out, nearest[0].parent)))
+    return Solution.of(checkpoint.past[0], problem.dimension, nearest[1]).state(problem)
