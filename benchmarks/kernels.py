@@ -53,9 +53,7 @@ def measure(mesh: Path) -> None:
         peaks[kind] = 2 * 1500**3 / seconds(lambda square=square: square @ square)
     first, second = np.ones((2, ilu._blocks.nbytes // 16))
     bandwidth = 2 * first.nbytes / seconds(lambda: first @ second)
-    print(
-        f"limits: {peaks['d'] / 1e9:.0f} and {peaks['f'] / 1e9:.0f} Gflop/s, double and single; {bandwidth / 1e9:.1f} GB/s"
-    )
+    print(f"limits: {peaks['d'] / 1e9:.0f} Gflop/s, {peaks['f'] / 1e9:.0f} in single; {bandwidth / 1e9:.1f} GB/s")
 
     def report(name: str, kind: str, time: float, flops: float, size: float) -> None:
         shares = f"{flops / time / peaks[kind]:.0%} of the arithmetic, {size / time / bandwidth:.0%} of the memory"

@@ -3,10 +3,18 @@
 The density is the periodogram |sum over n of h_n (s_n - mean) exp(-2 pi i f t_n)|^2 with the Hann window h, normalised.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy.signal import periodogram
 
 from romflow.arrays import Floats
+
+
+def periodogram(*arguments: Any, **options: Any) -> tuple[Floats, Floats]:
+    """SciPy's, whose module takes a quarter of a second to load, which a steady run need not spend."""
+    from scipy import signal
+
+    return signal.periodogram(*arguments, **options)
 
 
 def power_spectra(times: Floats, signals: Floats, padding: int = 1) -> tuple[Floats, Floats]:

@@ -8,9 +8,9 @@ which they are equal, refining gains nothing, and LSPG only loses the damping th
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.signal import periodogram
 
 from romflow.analysis.projection import Projection
+from romflow.analysis.spectra import periodogram
 from romflow.arrays import Floats
 from romflow.errors import InputError
 from romflow.stepping.march import Level, march

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.signal import periodogram
 
 from romflow.analysis.histories import History
-from romflow.analysis.spectra import dominant_frequency
+from romflow.analysis.spectra import dominant_frequency, periodogram
 from romflow.arrays import Floats
 
 # A signal is compared at no more times than this.

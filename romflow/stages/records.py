@@ -17,7 +17,7 @@ from romflow.stages.migration import PHYSICS_TABLES, VARIES, upgraded_record
 #: A table of a case, with all its keys.
 Settings = dict[str, Any]
 # Younger keys count in a fingerprint only when they are used. A run that is made again then keeps its name.
-_IDLE = [("reynolds_length", 1.0), ("sideslip", 0.0), ("split", False), ("native", False)]
+_IDLE: list[tuple[str, Any]] = [("reynolds_length", 1.0), ("sideslip", 0.0), ("split", False), ("native", False)]
 _IDLE += [(key, None) for key in ("body_force", "partner", "low_mach", "solution", "lift")]
 
 
