@@ -1,4 +1,4 @@
-"""The figures of docs/prediction.md for steady flows, at 20 random points that took no part in any choice.
+"""The figures of docs/steady.md, at 20 random points that took no part in any choice.
 
     python benchmarks/steady.py FOLDER [CASE ...] [derivatives]
 
@@ -42,7 +42,8 @@ CASES = {
         | {"parameters.angle_of_attack": [0.5, 2.5]},
     ),
 }
-FORCES = ("cl", "cd")
+#: The first outputs of these cases, which have no probes.
+FORCES = ("cl", "cd", "cm")
 
 
 def key(parameter: str) -> str:
@@ -62,7 +63,7 @@ def judge(name: str, folder: Path) -> None:
     case = romflow.load_case(path, settings, out=out)
     case.train()
     with open_model(out / "train" / "model" / "model.h5") as file:
-        samples, table = file.metadata().samples, file.steady().library.outputs
+        samples, table = file.metadata().samples, file.steady().library.outputs[..., : len(FORCES)]
     points = samples.from_unit(np.random.default_rng(2026).random((20, len(samples.names))))
     full, walls = [], []
     for number, point in enumerate(points):
