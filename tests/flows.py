@@ -5,11 +5,13 @@ from mpi4py import MPI
 
 from romflow.flow import periodic_system
 from romflow.flow.boundaries import whole_submesh
+from romflow.flow.outputs import Outputs, output_submesh
 from romflow.flow.settings import Boundary, Flow, Problem, Space
 from romflow.mesh.elements import SIDES as SIDES_OF
 from romflow.mesh.elements import Shape, by_shape, cell_sides, padded
 from romflow.mesh.grid import grid_mesh
 from romflow.mesh.native import mesh_of
+from romflow.mesh.probes import locate_probes
 from romflow.mesh.simplex import group_by_nodes
 from romflow.solvers.full_model import FullModel
 from romflow.solvers.newton import Newton
@@ -117,3 +119,9 @@ def sector(around, angle, kind="boxes", length=None):
     across = [radius * np.cos(turn), radius * np.sin(turn)]
     mesh.points[:] = np.column_stack([length * mesh.points[:, 2], *across] if length else across)
     return mesh
+
+
+def forces(system, state):
+    probes = locate_probes(system.submesh.mesh, {})
+    outputs = Outputs(system.problem, output_submesh(system.problem, system.submesh, probes), probes)
+    return dict(zip(outputs.names, outputs.measure(state[outputs.nodes]), strict=True))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from commands import history, romflow, summary, table
-from flows import box, flow_system, rough_state, sector, steady_state
+from flows import box, flow_system, forces, rough_state, sector, steady_state
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
@@ -58,7 +58,7 @@ def test_a_box_that_is_periodic_in_every_direction_keeps_its_mass_momentum_and_e
 
 
 def test_the_wall_distance_reaches_across_the_period():
-    mesh = box(8, 4, kind="boxes")
+    mesh = box(2, 8, size=(0.25, 1.0), kind="boxes")
     mesh.points[:, 0] += mesh.points[:, 1]
     system = flow_system(mesh, ["periodic", "periodic", "no-slip", "slip"], model="sa", reynolds=1e4)
     np.testing.assert_allclose(system.submesh.wall_distance[: system.rows], mesh.points[:, 1], atol=1e-15)
@@ -82,6 +82,20 @@ def test_a_turn_about_any_axis_is_found():
     mesh.points[:] = tilt.apply(twist.apply(mesh.points)) + np.array([3.0, 1.0, 2.0])
     period = find_period(mesh, "right", "left")
     np.testing.assert_allclose(Rotation.from_matrix(period.rotation).as_rotvec(degrees=True), tilt.apply([40, 0, 0]))
+
+
+def test_a_thin_wedge_is_no_shift_and_rounding_is_no_turn():
+    assert find_period(sector(1, 0.1), "right", "left").rotation[1, 0] == pytest.approx(np.sin(np.radians(0.1)))
+    mesh = box(4, 3, 3)
+    mesh.points[:] += 1e-7 * np.random.default_rng(0).normal(size=mesh.points.shape)
+    np.testing.assert_array_equal(find_period(mesh, "left", "right").rotation, np.eye(3))
+
+
+def test_a_uniform_pressure_on_a_hub_gives_the_force_and_the_moment_of_its_chord():
+    system = flow_system(sector(4, 60), ["periodic", "periodic", "slip", "farfield"], model="euler")
+    state = system.free_stream_state() + np.array([0.0, 0.0, 0.0, 0.5 / 0.4])
+    found = forces(system, state)
+    assert [found[name] for name in ("cl", "cd", "cm")] == pytest.approx([-0.5, -np.sqrt(0.75), -0.125])
 
 
 def test_sides_that_are_not_meshed_alike_are_refused():

@@ -1,17 +1,16 @@
 """A mesh with a symmetry plane has the equations of that mesh together with its mirror image."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
-from flows import box, flow_system, rough_state
+from flows import box, flow_system, forces, rough_state
 from scipy.spatial import cKDTree
 
-from romflow.flow.outputs import Outputs, output_submesh
 from romflow.mesh.elements import by_shape
 from romflow.mesh.extrude import extrude
 from romflow.mesh.native import mesh_of
-from romflow.mesh.probes import locate_probes
 from romflow.mesh.shapes import airfoil_mesh
 
 
@@ -27,12 +26,6 @@ def doubled(mesh, marker, axis):
     faces = {name: both(mesh.faces[mesh.on_markers([name])], mesh.dimension - 1) for name in mesh.markers}
     del faces[marker]
     return mesh_of(points, both(mesh.cells, mesh.dimension), faces, native=True)
-
-
-def forces(system, state):
-    probes = locate_probes(system.submesh.mesh, {})
-    outputs = Outputs(system.problem, output_submesh(system.problem, system.submesh, probes), probes)
-    return dict(zip(outputs.names, outputs.measure(state[outputs.nodes]), strict=True))
 
 
 def assert_same_equations(part, conditions, planes, space, **flow):
@@ -57,8 +50,9 @@ def assert_same_equations(part, conditions, planes, space, **flow):
     assert forces(small, state)["cd"] * 2 ** len(planes) == pytest.approx(forces(large, mirrored)["cd"], rel=1e-10)
 
 
-@pytest.mark.parametrize("reconstruction", ["constant", "linear"])
-@pytest.mark.parametrize("kind", ["simplices", "mixed"])
+@pytest.mark.parametrize(
+    ("kind", "reconstruction"), [*product(["simplices", "mixed"], ["constant", "linear"]), ("simplices", "v6")]
+)
 def test_a_half_model(kind, reconstruction):
     conditions = {"left": "inlet", "right": "outlet", "top": "no-slip"}
     mesh = box(9, 7, distortion=0.15, kind=kind)
@@ -82,3 +76,15 @@ def test_thin_curved_cells_on_the_plane(native):
     wing = replace(wing, markers=("top", *wing.markers[1:]))
     conditions = {"top": "no-slip", "farfield": "farfield", "back": "slip"}
     assert_same_equations(wing, conditions, {"front": 2}, {}, model="sa", reynolds=1e4)
+    whole = flow_system(wing, conditions | {"front": "symmetry"}, model="sa", reynolds=1e4)
+    state, rows = rough_state(whole, size=0.02), np.arange(3, whole.rows, 29)
+    sample, expected = whole.restrict(rows), whole.rhs(state, 0.0)[rows]
+    errors = np.abs(sample.rhs(state[sample.nodes], 0.0) - expected)
+    assert (errors / np.abs(expected).max(axis=1, keepdims=True)).max() < 1e-11
+
+
+@pytest.mark.long
+def test_v6_in_a_quarter_model():
+    conditions = {"left": "farfield", "right": "outlet", "top": "slip", "back": "slip"}
+    mesh, space = box(6, 4, 4, distortion=0.1), {"reconstruction": "v6"}
+    assert_same_equations(mesh, conditions, {"bottom": 1, "front": 2}, space, model="euler")

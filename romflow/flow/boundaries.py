@@ -57,7 +57,8 @@ def viscous_walls(problem: Problem, mesh: Mesh, points: MovingPoints) -> MovingP
         return None
     surface = mesh.with_simplex_faces()
     faces = faces_where(problem, surface, lambda kind: kind.viscous_wall)
-    return with_images(points.part(surface.faces[faces], surface.face_markers[faces]), periods_of(problem, mesh))
+    walls = points.part(surface.faces[faces], surface.face_markers[faces])
+    return with_images(walls, periods_of(problem, mesh), mesh.points)
 
 
 def distance_to_walls(problem: Problem, mesh: Mesh, walls: MovingPart | None) -> Floats:

@@ -86,16 +86,25 @@ def v6_edge(
     edge: Vector,
     weights: Vector,
     found: Number,
+    turns: Vector = None,
 ) -> list[Vector]:
     """Roe's flux between V6 states. The nodes are the edge's two, then those of its two `upwind_cells`."""
+
+    def turned(end: int, direction: Vector) -> Vector:
+        return direction if turns is None else turns[end] @ direction
+
+    def image(end: int, slope: Vector) -> Vector:
+        return vector([slope[0], *turned(end, slope[1 : d + 1]), slope[d + 1]])
+
     gas, d = primitive[:, : scheme.equations.gas], scheme.equations.dimension
     behind = [slice(2, 2 + d), slice(2 + d, None)]
-    cell_slopes = [weights[end] @ (gas[end] - gas[behind[end]]) for end in (0, 1)]
+    cell_slopes = [image(end, weights[end] @ (gas[end] - gas[behind[end]])) for end in (0, 1)]
     sides, shock = [], _shock(scheme, primitive, slopes, edge)
     for end, direction in enumerate((edge, -edge)):
         central = gas[1 - end] - gas[end]
         own, other = direction @ slopes[end], direction @ slopes[1 - end]
-        far = (weights[end] / sum(weights[end])) @ vector(direction @ nodal for nodal in slopes[behind[end]])
+        beyond = turned(end, direction)
+        far = image(end, (weights[end] / sum(weights[end])) @ vector(beyond @ nodal for nodal in slopes[behind[end]]))
         upwind = where(found > 0.0, cell_slopes[end], upwind_slope(central, own))
         correction = v6_correction(central, upwind, -cell_slopes[1 - end], far, own, other)
         slope = blended_slope(central, upwind) + correction * found

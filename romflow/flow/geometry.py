@@ -19,7 +19,7 @@ from romflow.mesh.mirrors import InPlanes
 from romflow.mesh.motion import fold_simplices, refuse_folds
 from romflow.mesh.reaches import reaches
 from romflow.mesh.submesh import Submesh
-from romflow.mesh.upwind_cells import upwind_cells
+from romflow.mesh.upwind_cells import reflections, upwind_cells
 from romflow.simd.loop import Loop
 from romflow.simd.stencil import Stencil
 
@@ -54,9 +54,11 @@ class Topology:
         self.edge_nodes = edges = edges[: np.count_nonzero(edges[:, 0] < rows)]
         self.upwind: dict[str, Floats] = {}
         if problem.scheme.reconstruction == "v6":
-            behind, weights, found = upwind_cells(mesh, metrics.shape_gradients, edges)
+            if problem.mirrored:
+                self.upwind["turns"] = reflections(mesh.points, edges, images.nodes)
+            behind, weights, found = upwind_cells(mesh, metrics.shape_gradients, edges, self.upwind.get("turns"))
             self.edge_nodes = np.hstack([edges, behind[:, 0], behind[:, 1]])
-            self.upwind = {"weights": weights, "found": found}
+            self.upwind |= {"weights": weights, "found": found}
 
 
 class Geometry:
@@ -88,7 +90,8 @@ class Geometry:
         self.diffusion = (
             [_cell_loop(problem, topology, metrics)] if problem.equations.viscous and problem.simplicial else []
         )
-        faces = dual_faces(points, metrics, rows, len(topology.edge_nodes), images.edges)
+        planar = images.between_nodes(topology.edge_nodes[:, :2])
+        faces = dual_faces(points, metrics, rows, len(topology.edge_nodes), planar)
         self.crossing_lengths = faces.crossing_lengths
         true = Stencil(*gradient_weights(metrics, submesh.layer_ends[problem.layers - 1], topology.neighbours))
         if problem.simplicial:
@@ -97,7 +100,7 @@ class Geometry:
             weights, squares = exact_weights(points, topology.neighbours, true.weights, images)
             stencils, more = {"slopes": true._replace(weights=weights)}, {}
             if problem.scheme.reconstruction != "constant":
-                more = reaches(topology.edge_nodes, faces, metrics.moments, squares, images.edges)
+                more = reaches(topology.edge_nodes, faces, metrics.moments, squares, planar)
         self.stencils = {name: Gradient.of(stencil, images.nodes) for name, stencil in stencils.items()}
         self.convection = _edge_loop(problem, topology, faces, more)
 

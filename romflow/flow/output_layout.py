@@ -29,7 +29,7 @@ class Walls(NamedTuple):
     """At one shape."""
 
     submesh: Submesh
-    markers: dict[str, Patch]  #: of each wall, even if it has no row here
+    markers: dict[str, Patch]  #: of each wall without its periodic images, even if it has no row here
     strong: Patches
 
 
@@ -39,7 +39,6 @@ class OutputLayout:
     Attributes:
         probe_weights: (probes, rows). They are the same at every shape, so a probe moves with its cell.
         unrolling: that of a periodic mesh.
-        counted: (rows,) 1, or 0 for the second node of a periodic pair.
     """
 
     def __init__(self, submesh: Submesh, probes: Probes) -> None:
@@ -49,10 +48,7 @@ class OutputLayout:
         mine = np.isin(probes.nodes, rows)
         self.probe_weights: Floats = np.zeros((len(probes.names), len(rows)))
         np.add.at(self.probe_weights, (np.nonzero(mine)[0], positions(rows, probes.nodes[mine])), probes.weights[mine])
-        self.unrolling, self.counted = (
-            Unrolling(submesh) if submesh.images else None,
-            submesh.are_masters().astype(float),
-        )
+        self.unrolling = Unrolling(submesh) if submesh.images else None
         self._planes: Latest[Planes] = Latest()
 
     def _planes_of(self, problem: Problem) -> Planes:
@@ -63,7 +59,7 @@ class OutputLayout:
             submesh = self._submesh.moved(problem.shapes)
             mesh, mirrors = submesh.mesh, self._planes_of(problem).at_nodes(submesh.mesh.points)
             names = [name for name in mesh.markers if CONDITIONS[problem.boundaries[name].kind].wall]
-            markers = {name: make_patch(submesh, np.flatnonzero(mesh.on_markers([name]))) for name in names}
+            markers = {name: make_patch(submesh, submesh.own_faces(name)) for name in names}
             return Walls(submesh, markers, strong_patches(problem, submesh, mirrors, walls_only=True))
 
         return self._walls.get((dict(problem.shapes), face_values(problem)), make)

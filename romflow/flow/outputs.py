@@ -91,9 +91,9 @@ class Outputs:
     def _weights_of(self, names: Sequence[str]) -> _Weights:
         problem, flow, mesh, rows = self._problem, self._problem.flow, self._submesh.mesh, self._submesh.rows
         arms = (mesh.points[:rows] - mesh.position(flow.moment_centre)) / flow.reference_length
-        along, scale = [], self._layout.counted / (DYNAMIC_PRESSURE * flow.reference_area)
+        along, scale = [], 1.0 / (DYNAMIC_PRESSURE * flow.reference_area)
         for word, _ in map(split_name, names):
-            along.append(directions(COEFFICIENTS[word], problem.wind_axes, problem.body_axes, arms) * scale[:, None])
+            along.append(directions(COEFFICIENTS[word], problem.wind_axes, problem.body_axes, arms) * scale)
         kinds = list(self._frictions)
         by_pressure, by_traction = np.zeros((len(names), rows)), np.zeros((len(kinds), len(names), *arms.shape))
         for marker, patch in self._markers.items():

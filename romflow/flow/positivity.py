@@ -5,7 +5,7 @@ import numpy as np
 from romflow.arrays import Floats
 from romflow.flow.settings import Problem
 from romflow.physics.equations import Equations
-from romflow.physics.gas import GAMMA, pressure, total_energy
+from romflow.physics.gas import GAMMA, conserved_state, pressure
 
 # One update may lower the density or the pressure by at most this fraction, and a limited one raise them by the second.
 _LARGEST_FALL, _LARGEST_RISE = 0.5, 2.0
@@ -45,5 +45,5 @@ def limited_update(problem: Problem, state: Floats, update: Floats) -> Floats:
     for k, before in ((0, density), (-1, old)):
         least = np.maximum((1.0 - _LARGEST_FALL) * before, np.minimum(_FLOOR * problem.free_stream[k], before))
         gas[k] = np.clip(gas[k], least, (1.0 + _LARGEST_RISE) * before)
-    result[:, : equations.gas] = np.vstack([gas[0], gas[0] * gas[1:-1], total_energy(gas)]).T
+    result[:, : equations.gas] = conserved_state(gas).T
     return result

@@ -17,7 +17,7 @@ from romflow.flow.loops import field_shapes, first_order_loop
 from romflow.flow.settings import Problem
 from romflow.mesh.simplex import format_point
 from romflow.mesh.submesh import Submesh
-from romflow.physics.gas import sound_speed, total_energy
+from romflow.physics.gas import conserved_state, sound_speed, total_energy
 from romflow.simd.loop import Loop
 from romflow.system import System
 
@@ -211,8 +211,7 @@ class FlowSystem(System):
         primitive = np.tile([*problem.free_stream, problem.nu_tilde], (self.rows, 1))
         for kind, patch in self._patches:
             kind.initialise(problem, patch, primitive)
-        gas, density, nu_tilde = primitive[:, :-1], primitive[:, :1], primitive[:, -1:]
-        state = np.column_stack([density, density * gas[:, 1:-1], total_energy(gas.T), density * nu_tilde])
+        state = np.column_stack([conserved_state(primitive[:, :-1].T).T, primitive[:, 0] * primitive[:, -1]])
         return np.ascontiguousarray(state[:, : self.variables])
 
     def safe_fraction(self, state: Floats, update: Floats) -> float:

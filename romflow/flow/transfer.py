@@ -15,7 +15,7 @@ from romflow.mesh.elements import edge_lengths
 from romflow.mesh.interpolation import interpolated, with_wall_distance
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.wall_distance import distance_to_faces
-from romflow.physics.gas import GAMMA, gas_state, total_energy
+from romflow.physics.gas import GAMMA, conserved_state, gas_state
 
 # Another Mach number changes the density and the pressure by at most this factor.
 _LARGEST_FACTOR = 3.0
@@ -57,7 +57,7 @@ class Solution(NamedTuple):
         if gas.shape[1] < problem.equations.gas:
             gas = np.insert(gas, 3, 0.0, axis=1)
         nu_tilde = problem.nu_tilde if self.nu_tilde is None else self.nu_tilde
-        state = np.column_stack([gas[:, 0], gas[:, :1] * gas[:, 1:-1], total_energy(gas.T), gas[:, 0] * nu_tilde])
+        state = np.column_stack([conserved_state(gas.T).T, gas[:, 0] * nu_tilde])
         return np.ascontiguousarray(state[:, : problem.equations.unknowns])
 
 

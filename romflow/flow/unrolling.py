@@ -19,7 +19,7 @@ class Unrolling:
         assert submesh.images
         self.sources, self._nodes, dimension = submesh.sources(), len(submesh.nodes), submesh.mesh.dimension
         self.copies: Ints = np.flatnonzero(~submesh.are_masters())
-        _, turns, rotations = submesh.images
+        turns, rotations = submesh.images.turns, submesh.images.rotations
         self._turned = np.flatnonzero((rotations != np.eye(dimension)).any(axis=(1, 2))[turns])
         self._rotations, self._momentum = rotations[turns[self._turned]], slice(1, dimension + 1)
         self._folding: tuple[sparse.csr_matrix, Ints, Ints] | None = None

@@ -76,6 +76,7 @@ class Stars(NamedTuple):
         starts: Ints = np.append(0, np.cumsum(counts))
         entries = np.repeat(neighbours.starts[nodes] - starts[:-1], counts) + np.arange(int(starts[-1]))
         own, along = at_nodes.at(nodes), at_edges.at(neighbours.sides[entries] // 2)
+        along[np.repeat(~own.any(axis=(1, 2)), counts)] = 0.0
         idle = np.repeat(np.count_nonzero(~own.any(axis=2), axis=1), counts)
         return cls(starts, entries, 2.0 ** (idle + along.any(axis=2).sum(axis=1)), 2 ** own.shape[1], own, along)
 

@@ -39,7 +39,7 @@ class Mirrors(NamedTuple):
 
 
 class InPlanes(NamedTuple):
-    """The nodes and the edges whose mirror images a scheme takes in."""
+    """The nodes whose mirror images a scheme takes in, and those of their edges that lie in their planes."""
 
     nodes: Mirrors
     edges: Mirrors
@@ -47,6 +47,12 @@ class InPlanes(NamedTuple):
     @classmethod
     def none(cls, dimension: int) -> InPlanes:
         return cls(*[Mirrors(np.arange(0), np.zeros((0, 0, dimension)))] * 2)
+
+    def between_nodes(self, ends: Ints) -> Mirrors:
+        """Those of the first edges, with these (edges, 2) `ends`, that have both among the `nodes`."""
+        members, normals = self.edges.first(len(ends))
+        both = np.isin(ends[members], self.nodes.members).all(axis=1)
+        return Mirrors(members[both], normals[both])
 
 
 def tangential(vectors: Floats, normals: Floats) -> Floats:
@@ -99,15 +105,13 @@ class Planes:
         return Mirrors(self._nodes, _orthonormal(sums.reshape(len(self._nodes), self._size, points.shape[1])))
 
     def at_edges(self, points: Floats, edges: Ints) -> Mirrors:
-        """Those of the ascending `edges` that join two nodes within a plane."""
+        """Those of the ascending `edges` that lie in a plane of one of their nodes."""
         starts, ends = self._faces, np.roll(self._faces, -1, axis=1)
-        face, side = np.nonzero(np.isin(starts, self._nodes) & np.isin(ends, self._nodes) & (starts != ends))
+        face, side = np.nonzero((np.isin(starts, self._nodes) | np.isin(ends, self._nodes)) & (starts != ends))
         members, owner = np.unique(edge_numbers(edges, starts[face, side], ends[face, side]), return_inverse=True)
         # An edge has at most two faces.
-        normals, vectors = (
-            np.zeros((len(members), 2, points.shape[1])),
-            unit_vectors(area_vectors(points, self._faces))[0][face],
-        )
+        normals = np.zeros((len(members), 2, points.shape[1]))
+        vectors = unit_vectors(area_vectors(points, self._faces))[0][face]
         normals[owner, 0], normals[owner[::-1], 1] = vectors, vectors[::-1]
         flat = np.einsum("ed,ed->e", normals[:, 0], normals[:, 1]) > _SHARP_COSINE
         normals[flat] = normals[flat].sum(axis=1, keepdims=True) * [[1.0], [0.0]]

@@ -18,6 +18,9 @@ from romflow.mesh.simplex import format_point, group_by_nodes, locate
 _MISS = 0.05
 # Directions agree within this many radians.
 _ALIGNED = 1e-3
+# Coordinates are known to this share of the mesh's size.
+_ROUNDING = 1e-6
+_MOST_IMAGES = 8
 
 
 class Period(NamedTuple):
@@ -31,6 +34,12 @@ class Period(NamedTuple):
     def matrix(self) -> Floats:
         """(d + 1, d + 1) the motion in homogeneous coordinates."""
         return np.block([[self.rotation, self.shift[:, None]], [np.zeros(len(self.shift)), 1.0]])
+
+    def images_in_reach(self, points: Floats) -> int:
+        """How many images on each side may hold what is nearest to one of the mesh's `points`."""
+        if (self.rotation != np.eye(len(self.shift))).any():
+            return 2
+        return min(round(np.ptp(points @ self.shift) / (self.shift @ self.shift)), _MOST_IMAGES)
 
 
 def _turn_about(axis: Floats, start: Floats, end: Floats) -> Floats:
@@ -71,17 +80,22 @@ def find_period(mesh: Mesh, first: str, second: str) -> Period:
     here, there = mesh.points[own] - centres[0], mesh.points[other] - centres[1]
     start, end = (sign * area_vectors(mesh.points, each).sum(axis=0) for sign, each in zip((1, -1), faces, strict=True))
     tree, size, worst = cKDTree(there), float(np.ptp(mesh.points, axis=0).max()), None
-    spacing = tree.query(there, k=2)[0][:, 1]
+    spacing, fits = tree.query(there, k=2)[0][:, 1], []
     for rotation in _rotations(here, there, start, end):
         shift = centres[1] - rotation @ centres[0]
         if np.linalg.norm(rotation @ start - end) > _MISS * np.linalg.norm(end) or _is_screw(rotation, shift, size):
             continue
         distances, partners = tree.query(here @ rotation.T)
         if (misses := distances / spacing[partners]).max() <= _MISS:
-            period = Period((first, second), rotation, shift, np.column_stack([own, other[partners]]))
-            _check_faces(mesh, period, faces, remedy)
-            return period
+            pairs = np.column_stack([own, other[partners]])
+            fits.append((distances.max(), Period((first, second), rotation, shift, pairs)))
         worst = own[misses.argmax()] if worst is None else worst
+    if fits:
+        # The simplest of those that fit about best. A shift nearly fits a thin wedge too.
+        least = min(distance for distance, _ in fits)
+        period = next(each for distance, each in fits if distance <= 4.0 * least + _ROUNDING * size)
+        _check_faces(mesh, period, faces, remedy)
+        return period
     place = "" if worst is None else f": the node at {format_point(mesh.points[worst])} has no partner"
     raise InputError(f"{remedy}, but no shift or turn takes the one to the other{place}")
 

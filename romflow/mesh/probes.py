@@ -37,7 +37,7 @@ def _nearest_in(mesh: Mesh, cells: Ints, point: Floats) -> tuple[Floats, Floats]
     for shape, members, block in by_shape(cells, mesh.dimension):
         for piece in _pieces(shape):
             corners = piece @ mesh.points[block]
-            own = np.arange(len(block) * len(piece)).reshape(len(block), -1)
+            own = np.arange(len(block) * len(piece)).reshape(len(block), len(piece))
             with np.errstate(all="ignore"):
                 gradients = shape_gradients(corners.reshape(-1, mesh.dimension), own)
                 coordinates = np.einsum("ckd,cd->ck", gradients, point - corners[:, 0])

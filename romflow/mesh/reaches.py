@@ -50,8 +50,7 @@ def _tamed(vectors: Floats, nodes: Ints, squares: Floats) -> Floats:
 
 
 def reaches(ends: Ints, faces: DualFaces, moments: Floats, squares: Floats, mirrors: Mirrors) -> dict[str, Floats]:
-    """For each of the edges' `ends`: its `reach`, (edges, 2, d), and its half of the `moment` per area, (edges, 2, d,
-    d).
+    """For each of the (edges, 2) `ends`: its (d,) `reach`, and its (d, d) half of the `moment` per area.
 
     `moments` are those of `MedianDual`, and `squares` those of `exact_weights`.
     """

@@ -22,9 +22,14 @@ class Images(NamedTuple):
     masters: Ints  #: (points,) global node numbers
     turns: Ints  #: (points,) positions among the `rotations`
     rotations: Floats  #: (turns, d, d)
+    #: So many of the first cells and faces are the mesh's own, and the rest are images.
+    own_cells: int
+    own_faces: int
 
-    def only(self, kept: Ints) -> Images:
-        return Images(self.masters[kept], self.turns[kept], self.rotations)
+    def only(self, points: Ints, cells: np.ndarray, faces: np.ndarray) -> Images:
+        """With the `cells` and the `faces` whose booleans are true."""
+        counts = int(cells[: self.own_cells].sum()), int(faces[: self.own_faces].sum())
+        return Images(self.masters[points], self.turns[points], self.rotations, *counts)
 
 
 @dataclass(frozen=True)
@@ -104,13 +109,15 @@ class Submesh:
 
     def without_images(self) -> Mesh:
         """Of a whole mesh: its own points and cells, and the faces that are not periodic."""
-        mesh, rows = self.mesh, self.rows
         if not self.images:
-            return mesh
-        cells, own = mesh.cells[mesh.cells.max(axis=1) < rows], mesh.faces.max(axis=1) < rows
-        return replace(
-            mesh, points=mesh.points[:rows], cells=cells, faces=mesh.faces[own], face_markers=mesh.face_markers[own]
-        )
+            return self.mesh
+        mesh, own = self.mesh, slice(self.images.own_faces)
+        points, cells = mesh.points[: self.rows], mesh.cells[: self.images.own_cells]
+        return replace(mesh, points=points, cells=cells, faces=mesh.faces[own], face_markers=mesh.face_markers[own])
+
+    def own_faces(self, marker: str) -> Ints:
+        """The positions of a marker's faces, without their periodic images."""
+        return np.flatnonzero(self.mesh.on_markers([marker])[: self.images.own_faces if self.images else None])
 
     def extract(self, rows: Ints, layers: int | None = None) -> Submesh:
         """The submesh around some of this one's rows, with no more layers than this one. The nodes keep their order."""
@@ -119,10 +126,10 @@ class Submesh:
         reached[rows] = True
         parts = [np.flatnonzero(reached)]
         for _ in range(layers or self.layers):
-            own_faces = reached[mesh.faces].any(axis=1)
+            kept_faces = reached[mesh.faces].any(axis=1)
             # `any` is slow along a short axis.
-            cells = mesh.cells.compress(np.logical_or.reduce(list(reached.take(mesh.cells).T)), axis=0)
-            near = cells
+            kept_cells = np.logical_or.reduce(list(reached.take(mesh.cells).T))
+            near = cells = mesh.cells.compress(kept_cells, axis=0)
             if not mesh.simplicial:
                 ends = edge_ends(cells, mesh.dimension)
                 near = ends[reached[ends[..., ::-1]]]
@@ -132,12 +139,12 @@ class Submesh:
         kept = np.append(layered, np.unique(cells[~reached[cells]]))
         number = np.full(len(mesh.points), -1, dtype=np.int32)
         number[kept] = np.arange(len(kept))
-        faces, markers = number[mesh.faces[own_faces]], mesh.face_markers[own_faces]
+        faces, markers = number[mesh.faces[kept_faces]], mesh.face_markers[kept_faces]
         part = replace(mesh, points=mesh.points[kept], cells=number[cells], faces=faces, face_markers=markers)
         layer_ends = tuple(np.cumsum([len(nodes) for nodes in parts]).tolist())
         motion = self.motion._replace(points=self.motion.points.only(kept)) if self.motion else None
         if not self.images:
             return Submesh(part, self.nodes[layered], layer_ends, self.wall_distance[layered], motion)
-        images, own = self.images.only(layered), self.nodes[parts[0]]
+        images, own = self.images.only(layered, kept_cells, kept_faces), self.nodes[parts[0]]
         nodes = np.append(own, np.setdiff1d(images.masters, own))
         return Submesh(part, nodes, layer_ends, self.wall_distance[layered], motion, images)

@@ -37,12 +37,13 @@ def _joined(parts: Sequence[MovingPoints]) -> MovingPoints:
     return MovingPoints(parts[0].names, np.concatenate(unmoved), np.concatenate(displacements, axis=1))
 
 
-def with_images(walls: MovingPart, periods: Sequence[Period]) -> MovingPart:
-    """Some faces together with their nearest images."""
+def with_images(walls: MovingPart, periods: Sequence[Period], points: Floats) -> MovingPart:
+    """Some faces together with those of their images that may be nearest to one of the mesh's `points`."""
     if not periods:
         return walls
     assert walls.markers is not None
-    copies = [_carried(walls.points, _motion(periods, each)) for each in product((0, -1, 1), repeat=len(periods))]
+    offsets = product(*(range(-count, count + 1) for count in (each.images_in_reach(points) for each in periods)))
+    copies = [_carried(walls.points, _motion(periods, each)) for each in offsets]
     elements = np.concatenate([walls.elements + k * len(walls.points.unmoved) for k in range(len(copies))])
     return MovingPart(_joined(copies), elements, np.tile(walls.markers, len(copies)))
 
@@ -75,7 +76,7 @@ def unrolled(whole: Submesh, periods: Sequence[Period]) -> Submesh:
     reached = keys = _keys(count, periods)
     for _ in range(whole.layers):
         shifts = count * np.unique(np.subtract.outer(np.unique(reached // count), np.unique(keys // count)))
-        near = {shift: np.isin(keys + shift, reached) for shift in shifts.tolist()}
+        near = {shift: np.isin(keys + shift, reached) for shift in sorted(shifts.tolist(), key=abs)}
         cells = np.concatenate([keys[mesh.cells[hit[mesh.cells].any(axis=1)]] + shift for shift, hit in near.items()])
         reached = np.append(keys, np.setdiff1d(cells, keys))
     real = ~mesh.on_markers([name for period in periods for name in period.markers])
@@ -96,6 +97,6 @@ def unrolled(whole: Submesh, periods: Sequence[Period]) -> Submesh:
         (len(reached),) * (whole.layers + 1),
         whole.wall_distance[masters],
         whole.motion and whole.motion._replace(points=points),
-        Images(masters, turn_of, motions[:, :-1, :-1]),
+        Images(masters, turn_of, motions[:, :-1, :-1], len(mesh.cells), int(real.sum())),
     )
     return extended.extract(np.arange(count))

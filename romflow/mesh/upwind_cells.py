@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from romflow.arrays import Floats, Ints
+from romflow.arrays import Floats, Ints, unit_vectors
 from romflow.mesh.mesh import Mesh
+from romflow.mesh.mirrors import Mirrors
 from romflow.simd.cache import compiled
 
 # A line that runs along a face enters the cell. This allows for rounding in the coordinates of a mesh file.
@@ -29,8 +30,21 @@ def _search(
                 best_corner[ray], best_margin[ray] = corners[entry], least / scale
 
 
-def upwind_cells(mesh: Mesh, shape_gradients: Floats, edges: Ints) -> tuple[Ints, Floats, Floats]:
+def reflections(points: Floats, edges: Ints, mirrors: Mirrors) -> Floats:
+    """(edges, 2, d, d) the matrices that turn an edge's line back into the domain, if it ends in a symmetry plane."""
+    rays = unit_vectors(points[edges.ravel()] - points[edges[:, ::-1].ravel()])[0]
+    normals = mirrors.at(edges.ravel())
+    normals *= (np.einsum("rkd,rd->rk", normals, rays) > _TOLERANCE)[:, :, None]
+    matrices = np.eye(points.shape[1]) - 2.0 * np.einsum("rki,rkj->rij", normals, normals)
+    return matrices.reshape(len(edges), 2, *matrices.shape[1:])
+
+
+def upwind_cells(
+    mesh: Mesh, shape_gradients: Floats, edges: Ints, turns: Floats | None = None
+) -> tuple[Ints, Floats, Floats]:
     """For each end of each edge, the cell that the line enters when it is continued past that end.
+
+    With `turns`, which are its `reflections`, the cell may stand for its own mirror image.
 
     Returns:
         nodes: (edges, 2, d) the cell's other nodes.
@@ -40,6 +54,8 @@ def upwind_cells(mesh: Mesh, shape_gradients: Floats, edges: Ints) -> tuple[Ints
     size = mesh.dimension + 1
     ends = edges.ravel().astype(np.int64)
     rays = mesh.points[ends] - mesh.points[edges[:, ::-1].ravel()]
+    if turns is not None:
+        rays = np.einsum("rij,rj->ri", turns.reshape(-1, size - 1, size - 1), rays)
     corners = np.argsort(mesh.cells.ravel(), kind="stable")
     starts = np.searchsorted(mesh.cells.ravel()[corners], np.arange(len(mesh.points) + 1))
     best, margin = np.zeros(len(ends), np.int64), np.full(len(ends), -np.inf)

@@ -3,6 +3,9 @@
 Sutherland (1893), "The viscosity of gases and molecular force", Phil. Mag. 36, 507-531.
 """
 
+import numpy as np
+
+from romflow.arrays import Floats
 from romflow.physics.equations import Constants, Equations
 from romflow.simd.functions import Number, Vector, sqrt, vector
 
@@ -25,6 +28,11 @@ def total_energy(gas: Vector) -> Number:
 def gas_state(state: Vector) -> Vector:
     """(density, velocity, pressure) from (density, momentum, total energy)."""
     return vector([state[0], *(state[1:-1] * (1.0 / state[0])), pressure(state)])
+
+
+def conserved_state(gas: Floats) -> Floats:
+    """The inverse of `gas_state`, for components that are arrays over nodes."""
+    return np.vstack([gas[0], gas[0] * gas[1:-1], total_energy(gas)])
 
 
 def linearised_flux(gas: Vector, gradient: Vector, moment: Vector) -> Vector:

@@ -13,7 +13,7 @@ Astron. Astrophys. 108, 76-84.
 """
 
 from romflow.physics.equations import Scheme
-from romflow.simd.functions import Number, Vector, maximum, vector, where
+from romflow.simd.functions import Number, Vector, maximum, smooth_step, vector, where
 
 BETA, NATIVE_BETA = 1.0 / 3.0, 1.0 / 4.0
 #: The limiter leaves differences alone that are small against this, in free-stream units.
@@ -53,9 +53,9 @@ def van_albada(slope: Number, central: Number, upwind: Number, native: bool = Fa
     epsilon = LIMITER_THRESHOLD**2
     s = (2.0 * central * upwind + epsilon) / (central * central + upwind * upwind + epsilon)
     mean = 0.5 * (central + upwind)
-    weight = maximum(s, 0.0)
     if native:
-        return s * mean + weight * weight * (3.0 - 2.0 * weight) * (slope - s * mean)
+        return s * mean + smooth_step(s) * (slope - s * mean)
+    weight = maximum(s, 0.0)
     return s * mean + weight * weight * (slope - mean)
 
 

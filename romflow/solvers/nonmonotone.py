@@ -35,9 +35,12 @@ _DIVERGED = 10.0
 
 
 class NonmonotoneSolver(SteadySolver):
+    #: Until it has had to start again.
+    monotone = False
+
     def __init__(self, newton: Newton, first_state: Floats) -> None:
         super().__init__(newton, first_state, LARGEST_CFL)
-        self._first_state, self._monotone = first_state, False
+        self._first_state = first_state
         self._norms: list[float] = []
 
     def move_to(self, state: Floats) -> None:
@@ -51,12 +54,12 @@ class NonmonotoneSolver(SteadySolver):
 
     def iterate(self, cfl: float) -> float:
         diverged = bool(self._norms) and self._at.norm > _DIVERGED * max(self._first_norm, self._norms[0])
-        if not self._monotone and (diverged or cfl < SMALLEST_CFL):
+        if not self.monotone and (diverged or cfl < SMALLEST_CFL):
             if self._newton.comm.rank == 0:
                 log.info("the fast iteration has failed, so a cautious one starts again from the free stream")
             self.move_to(self._first_state)
-            self._monotone, cfl = True, FIRST_CFL
-        if self._monotone or not math.isfinite(self._at.norm):
+            self.monotone, cfl = True, FIRST_CFL
+        if self.monotone or not math.isfinite(self._at.norm):
             return super().iterate(cfl)
         newton, stage, at = self._newton, self._stage, self._at
         own_rates = np.abs(at.rate / newton.system.scales).max(axis=1, keepdims=True)

@@ -38,6 +38,9 @@ class SteadySolver:
             sooner. That suits a small system near its solution.
     """
 
+    #: Whether every step must lower the residual.
+    monotone = True
+
     def __init__(self, newton: Newton, first_state: Floats, largest_cfl: float, frugal: bool = False) -> None:
         self._newton, self._largest_cfl, self._frugal, self._keep = newton, largest_cfl, frugal, False
         self._stage = Stage([(0.0, first_state)], weight=1.0, time=0.0, inertia=0.0)

@@ -80,6 +80,14 @@ class SteadyJob(FlowJob):
         values = dict(zip(self._outputs.names, super().measure(Level(0, 0.0, [self._solver.state])), strict=True))
         return np.array([values["cl"], values["cd"]])
 
+    def _take_step(self, numbers: dict[str, float]) -> None:
+        """A run that has fallen back to the monotone iteration also resumes with it."""
+        solver = self._solver
+        solver.monotone |= "monotone" in numbers
+        numbers["cfl"] = solver.iterate(numbers.get("cfl", self._first_cfl))
+        if self._fast and solver.monotone:
+            numbers["monotone"] = 1
+
     def _iterate(self, start: Level, numbers: dict[str, float]) -> Iterator[Level]:
         step, (tolerance, force_tolerance, lift) = start.step, self._goal or Goal(0.0, None, None)
         search = LiftSearch(lift, numbers, self._system.problem.flow.angle_of_attack) if lift is not None else None
@@ -100,7 +108,7 @@ class SteadyJob(FlowJob):
                 forces.clear()
             step, before = step + 1, self._solver.state
             try:
-                numbers["cfl"] = self._solver.iterate(numbers.get("cfl", self._first_cfl))
+                self._take_step(numbers)
             except SolutionError as error:
                 raise SolutionError(f"at steady iteration {step}: {error}") from None
             numbers["residual"] = self._solver.residual_reduction
