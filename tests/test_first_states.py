@@ -61,6 +61,16 @@ def test_a_plane_solution_fills_a_slab(coarse, tmp_path):
     assert [first["cl"], first["cd"]] == pytest.approx([plane["cl"], plane["cd"]], rel=1e-10)
 
 
+def test_a_run_outlives_its_solutions_going_on_and_its_removal(tmp_path):
+    source, options = tmp_path / "source", [*EULER, f"startup.solution={tmp_path / 'source'}"]
+    run(source, 32, *EULER, "time.tolerance=1e-2")
+    first = run(tmp_path / "out", 32, *options)
+    run(source, 32, *EULER)
+    assert (run(tmp_path / "out", 32, *options) == first).all()
+    source.rename(tmp_path / "moved")
+    assert (run(tmp_path / "out", 32, *options) == first).all()
+
+
 def test_training_runs_start_from_their_nearest_neighbour(tmp_path):
     options = ['mesh={shape="airfoil", cells=32}', *EULER, "parameters.points=[{mach=0.4}, {mach=0.6}, {mach=0.57}]"]
     said = romflow("pod", AIRFOIL, "--out", tmp_path, set=options).stdout
@@ -71,7 +81,13 @@ def test_training_runs_start_from_their_nearest_neighbour(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("place", "words"), [("nothing", "no such file"), ("mesh", "holds no run"), ("fom", "choose another --out")]
+    ("place", "words"),
+    [
+        ("nothing", "no such file"),
+        ("fom/surface.csv", "surface.csv"),
+        ("mesh", "holds no run"),
+        ("fom", "choose another --out"),
+    ],
 )
 def test_refusals_lose_nothing(coarse, place, words):
     options = ['mesh={shape="airfoil", cells=32}', *EULER, f"startup.solution={coarse / place}"]

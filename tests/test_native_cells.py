@@ -3,7 +3,7 @@
 import meshio
 import numpy as np
 import pytest
-from commands import history, romflow, summary, table
+from commands import ROOT, history, romflow, summary, table
 from flows import box, conservative, flow_system
 
 import romflow as api
@@ -176,3 +176,10 @@ def test_the_flux_of_a_linear_pressure_is_exact_on_distorted_cells(dimension, ki
     inside = ((mesh.points > 0.0) & (mesh.points < 1.0)).all(axis=1)
     rates = flow_system(mesh, "slip", model="euler").rhs(state, 0.0)[inside, 1:-1]
     np.testing.assert_allclose(rates, np.broadcast_to(-slope, rates.shape), atol=1e-12)
+
+
+def test_a_cases_cells_stay_simplices(tmp_path):
+    case = api.load_case(
+        ROOT / "configs" / "airfoil.toml", {"mesh": {"shape": "airfoil", "cells": 16, "native": True}}, out=tmp_path
+    )
+    assert (case.elements.shape[1], case.cells.shape) == (4, (2 * len(case.elements), 3))

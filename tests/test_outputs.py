@@ -1,6 +1,7 @@
 """Moments, forces by marker, y+ and heat flux; a steady run's ends; and the warnings."""
 
 import csv
+from itertools import product
 
 import numpy as np
 import pytest
@@ -115,6 +116,27 @@ def test_a_run_may_end_on_settled_forces_and_go_on_from_there(converged, tmp_pat
     assert f"resuming after step {last['time']:.0f}" in romflow("fom", AIRFOIL, "--out", tmp_path, set=options).stdout
 
 
+def test_a_run_that_has_failed_to_converge_may_end_on_its_forces(tmp_path):
+    options = [*COARSE, "time.tolerance=1e-30", "time.max_iterations=12"]
+    romflow("fom", AIRFOIL, "--out", tmp_path, set=options, status=3)
+    said = romflow("fom", AIRFOIL, "--out", tmp_path, set=[*options, "time.force_tolerance=0.1"]).stdout
+    assert "with settled forces, after 12 iterations" in said
+
+
+def test_a_lift_that_was_found_loosely_is_found_again_tightly(tmp_path):
+    options = [*COARSE, "flow.target_cl=0.5", "time.tolerance=1e-3"]
+    for more, within in ((["time.force_tolerance=0.05"], 0.05), ([], 1e-5)):
+        romflow("fom", AIRFOIL, "--out", tmp_path, set=options + more)
+        assert table(tmp_path / "fom" / "history.csv")["cl"][-1] == pytest.approx(0.5, rel=within)
+
+
+def test_a_steady_runs_start_up_does_not_serve_an_unsteady_one_with_another_flux(tmp_path):
+    options = [*COARSE, "flow.mach=0.2", "startup.steady_iterations=3"]
+    romflow("fom", AIRFOIL, "--out", tmp_path, set=options)
+    said = romflow("fom", AIRFOIL, "--out", tmp_path, set=[*options, "time={dt=0.1, end=0.1}"]).stdout
+    assert "startup/steady: setting up" in said
+
+
 @pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.long)])
 def test_the_angle_that_is_found_for_a_lift_gives_that_lift(tmp_path, ranks):
     options = [*COARSE, "flow.target_cl=0.7", "solver.gradients=[angle_of_attack]"]
@@ -135,8 +157,9 @@ def test_a_lift_beyond_reach_is_a_failure_that_says_so(tmp_path):
 def test_forces_by_marker_add_up_in_full_and_reduced_runs_with_sideslip(tmp_path):
     write_mesh(box(4, 3, 3, kind="boxes"), tmp_path / "box.su2")
     (case := tmp_path / "case.toml").write_text(DUCT)
-    romflow("run", case, "--out", tmp_path)
-    for run in ("fom", "rom/lspg"):
+    others = ["flow.reference_area=2", "flow.reference_length=3", "flow.moment_centre=[0.4, -0.7, 1.1]"]
+    for options, run in product([[], others], ["fom", "rom/lspg"]):
+        romflow("run", case, "--out", tmp_path, set=options)
         last = table(tmp_path / run / "history.csv")[-1]
         assert last.dtype.names == ("time", "cl", "cd", *USUAL, *LATERAL)
         with (tmp_path / run / "forces.csv").open() as file:
@@ -145,6 +168,17 @@ def test_forces_by_marker_add_up_in_full_and_reduced_runs_with_sideslip(tmp_path
         for name in last.dtype.names[1:]:
             assert sum(float(row[name]) for row in rows) == pytest.approx(last[name], rel=1e-12)
         assert last["cd_pressure"] + last["cd_friction"] == pytest.approx(last["cd"], rel=1e-12)
+
+
+@pytest.mark.long
+def test_a_steady_model_over_a_range_of_sideslip_that_holds_zero(tmp_path):
+    write_mesh(box(4, 3, 3, kind="boxes"), tmp_path / "box.su2")
+    (case := tmp_path / "case.toml").write_text(DUCT)
+    options = ["time={scheme=steady}", "pod={}", "rom={}", "parameters.sideslip=[-6, 6]", "flow.reference_area=2"]
+    romflow("run", case, "--out", tmp_path, set=[*options, "hyper.spare_methods=[]"])
+    true, predicted = (table(tmp_path / run / "forces.csv") for run in ("fom", "rom/dwr"))
+    for name in ("cd", *LATERAL):
+        np.testing.assert_allclose(predicted[name], true[name], atol=1e-3 * np.abs(true[name]).max())
 
 
 def test_a_probe_that_has_a_coefficients_name_keeps_its_column(tmp_path):

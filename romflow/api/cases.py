@@ -24,6 +24,7 @@ from romflow.case.reduction import is_trained
 from romflow.case.schema import Case
 from romflow.errors import InputError, file_error, suggestion
 from romflow.interrupts import Stop
+from romflow.mesh.elements import simplices
 from romflow.mesh.mesh import Mesh
 from romflow.parallel import Comm, on_root
 from romflow.pipeline.records import Record
@@ -169,7 +170,13 @@ class FlowCase:
 
     @property
     def cells(self) -> Ints:
-        """(cells, corners) the nodes of each cell. One with fewer corners than the largest repeats its last."""
+        """(cells, dimension + 1) the nodes of triangles or tetrahedra that cover the `elements`."""
+        mesh = self._mesh()
+        return simplices(mesh.cells, mesh.dimension)[0]
+
+    @property
+    def elements(self) -> Ints:
+        """(elements, corners) the cells as they are. One with fewer corners than the largest repeats its last."""
         return self._mesh().cells
 
     @property

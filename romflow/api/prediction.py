@@ -12,6 +12,7 @@ from romflow.api.trajectory import Trajectory
 from romflow.arrays import Floats
 from romflow.errors import InputError
 from romflow.flow.fields import FlowFields
+from romflow.mesh.elements import simplices
 from romflow.results.surface import surface_columns
 from romflow.rom.steady.model import DWR, SteadyPrediction
 from romflow.stages.steady_predictor import Answer, SteadyPredictor
@@ -79,8 +80,9 @@ class Prediction:
 
     @cached_property
     def fields(self) -> dict[str, np.ndarray]:
-        """The fields of `romflow export` at all nodes, with the `state`, and the `points` and `cells` of this shape."""
+        """The fields of `romflow export` at all nodes, the `state`, and the `points`, `cells` and `elements`."""
         predictor, prediction = self._steady("fields")
         mesh = predictor.mesh(prediction.values)
         fields = FlowFields(predictor.family.problem(prediction.values), mesh)(prediction.state)
-        return fields | {"state": prediction.state.copy(), "points": mesh.points.copy(), "cells": mesh.cells.copy()}
+        arrays = {"state": prediction.state, "points": mesh.points, "cells": simplices(mesh.cells, mesh.dimension)[0]}
+        return fields | {name: array.copy() for name, array in (arrays | {"elements": mesh.cells}).items()}

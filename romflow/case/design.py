@@ -41,10 +41,11 @@ class Design:
     def naming_mistakes(self, probes: Collection[str]) -> Iterator[str]:
         """The other checks and the ranges make sense only without these."""
         table, boundary_names = self._table, [name for name, _ in boundary_keys(self._kinds)]
+        taken = {*RESERVED_NAMES, *FLOW_PARAMETERS} - (set() if table.sideslip else {"sideslip"})
         for name in self._shapes:
             if not re.fullmatch(r"[^\W\d][\w-]*", name):
                 yield f"shapes: {name!r} cannot name a shape: use letters, digits, _ and -, and start with a letter"
-            elif name.lower().replace("-", "_") in (*RESERVED_NAMES, *FLOW_PARAMETERS) or name in boundary_names:
+            elif name.lower().replace("-", "_") in taken or name in boundary_names:
                 yield f"shapes.{name}: that name is taken: choose another"
             elif name in probes:
                 yield f"shapes.{name}: a probe has that name: choose another"

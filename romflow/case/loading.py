@@ -164,7 +164,8 @@ def _explain(details: ErrorDetails) -> str:
     if kind in ("too_short", "too_long", "tuple_type"):
         lengths = {"probes": " of two or three numbers", "schemes": " of at most 32 numbers"}
         is_range = key.endswith((*FLOW_PARAMETERS, ".range")) or key.startswith("parameters.boundaries.")
-        length = " of two numbers" if is_range else lengths.get(str(location[0]), "")
+        table = "probes" if key in ("flow.moment_centre", "flow.body_force") else str(location[0])
+        length = " of two numbers" if is_range else lengths.get(table, "")
         return f"{key} should be a list{length}, not {given!r}"
     if kind == "path_type":
         return f"{key} should be a file's name in quotes, not {given!r}"

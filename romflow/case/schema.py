@@ -80,7 +80,7 @@ class Case(Section):
     def _with_implied_defaults(self) -> Case:
         """With the defaults that depend on the kind of case."""
         steady, tables = self.time.steady, dict(self) | {"boundaries": with_partners(self.boundaries)}
-        lateral = LATERAL if "sideslip" in {*self.flow.model_fields_set, *self.design.ranges} else ()
+        lateral = LATERAL if self.has_sideslip else ()
         for applies, table, key, value in (
             (True, "flow", "coefficients", [name for name in (*USUAL, *lateral) if name not in self.probes]),
             (steady and self.design.ranges, "rom", "methods", (DWR,)),
@@ -193,6 +193,12 @@ class Case(Section):
     def parameter_keys(self) -> dict[str, Varies]:
         """All that could be a parameter, by name."""
         return parameter_keys({name: each.kind for name, each in self.boundaries.items()}, self.shapes)
+
+    @property
+    def has_sideslip(self) -> bool:
+        """Whether the case gives that angle or varies it. A shape may have its name."""
+        varied = "sideslip" in {*self.design.ranges, *self.gradient_parameters} - self.shapes.keys()
+        return varied or "sideslip" in self.flow.model_fields_set
 
     @property
     def shape_values(self) -> Values:

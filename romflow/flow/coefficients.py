@@ -4,11 +4,13 @@ Each is the sum over the wall's nodes of direction . force, over the dynamic pre
 moment about the unit vector a the direction is a x (x - centre) / reference length.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from romflow.arrays import Floats
+from romflow.mesh.mesh import in_mesh_axes
 
 
 class Coefficient(NamedTuple):
@@ -49,3 +51,24 @@ def directions(coefficient: Coefficient, wind_axes: Floats, body_axes: Floats, a
         return np.broadcast_to(wind_axes[coefficient.axis], arms.shape)
     x, y, z = coefficient.turn * body_axes[coefficient.axis]
     return arms @ np.array([[0.0, z, -y], [-z, 0.0, x], [y, -x, 0.0]])[: arms.shape[1], : arms.shape[1]]
+
+
+class Loads(NamedTuple):
+    """All `COEFFICIENTS` of some markers at a unit area and length and about the origin, with their axes."""
+
+    values: Floats  #: (markers, coefficients)
+    wind_axes: Floats
+    body_axes: Floats
+    file_plane: tuple[int, float] | None
+
+    def referred(self, area: float, length: float, centre: Sequence[float]) -> Floats:
+        """Each moment gains that of the whole force, as if it acted at the origin."""
+        arm = -in_mesh_axes(centre, self.wind_axes.shape[1], self.file_plane)[None]
+        columns = dict(zip(COEFFICIENTS, self.values.T / area, strict=True))
+        forces = np.column_stack([columns[name] for name in ("cl", "cd", "cs")]) @ self.wind_axes
+        for name, each in COEFFICIENTS.items():
+            if each.turn:
+                columns[name] = (
+                    columns[name] + forces @ directions(each, self.wind_axes, self.body_axes, arm)[0]
+                ) / length
+        return np.column_stack(list(columns.values()))

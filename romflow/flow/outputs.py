@@ -7,13 +7,13 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.flow import nodal
-from romflow.flow.coefficients import COEFFICIENTS, FIRST, directions, split_name
+from romflow.flow.coefficients import COEFFICIENTS, FIRST, REFERENCES, Loads, directions, split_name
 from romflow.flow.conditions import CONDITIONS
 from romflow.flow.conditions.base import StrongCondition
 from romflow.flow.loops import field_shapes, make_loop
 from romflow.flow.output_layout import OutputLayout, wall_patch
 from romflow.flow.patch import Patch
-from romflow.flow.settings import DYNAMIC_PRESSURE, Problem
+from romflow.flow.settings import DYNAMIC_PRESSURE, Flow, Problem
 from romflow.mesh.probes import Probes
 from romflow.mesh.submesh import Submesh
 from romflow.physics.gas import viscosity
@@ -82,14 +82,15 @@ class Outputs:
             "gradient": np.zeros((rows, *shapes["gradient"])),
         }
         self._primitives = make_loop(problem, nodal.primitives, np.arange(points), "state")
-        self._pressure, self._weights = problem.pressure, self._weights_of(coefficients)
+        self._pressure, self._weights = problem.pressure, self._weights_of(coefficients, problem.flow)
         self._probe_weights = layout.probe_weights / problem.pressure
 
     def _kind(self, marker: str) -> type:
         return CONDITIONS[self._problem.boundaries[marker].kind]
 
-    def _weights_of(self, names: Sequence[str]) -> _Weights:
-        problem, flow, mesh, rows = self._problem, self._problem.flow, self._submesh.mesh, self._submesh.rows
+    def _weights_of(self, names: Sequence[str], flow: Flow) -> _Weights:
+        """With the references of a `flow`."""
+        problem, mesh, rows = self._problem, self._submesh.mesh, self._submesh.rows
         arms = (mesh.points[:rows] - mesh.position(flow.moment_centre)) / flow.reference_length
         along, scale = [], 1.0 / (DYNAMIC_PRESSURE * flow.reference_area)
         for word, _ in map(split_name, names):
@@ -129,10 +130,12 @@ class Outputs:
         pressure = self._update(state)
         return np.concatenate([self._probe_weights @ pressure, self._coefficients(self._weights, pressure)])
 
-    def by_marker(self, state: Floats) -> Floats:
-        """(walls, all `COEFFICIENTS`)."""
-        weights = self._weights_of([f"{word}@{marker}" for marker in self.walls for word in COEFFICIENTS])
-        return self._coefficients(weights, self._update(state)).reshape(-1, len(COEFFICIENTS))
+    def loads(self, state: Floats) -> Loads:
+        """Of the `walls`."""
+        problem, names = self._problem, [f"{word}@{marker}" for marker in self.walls for word in COEFFICIENTS]
+        plain = problem.flow.replaced(dict.fromkeys(REFERENCES, 1.0) | {"moment_centre": (0.0, 0.0)})
+        values = self._coefficients(self._weights_of(names, plain), self._update(state)).reshape(-1, len(COEFFICIENTS))
+        return Loads(values, problem.wind_axes, problem.body_axes, self._submesh.mesh.file_plane)
 
     def gradients(self, state: Floats) -> Floats:
         """(names, nodes, variables) the derivatives of `measure` with respect to the state."""

@@ -112,6 +112,9 @@ class Space(Section):
         """Whether the mesh's cells are kept as they are."""
         return not self.split and self.reconstruction != "v6" and self.revision > 1
 
+    def low_mach_form(self, steady: bool) -> LowMach:
+        return self.low_mach or ("none" if self.revision == 1 else "weiss-smith" if steady else "rieper")
+
 
 def _boundary_keys() -> Any:
     """A table with the key `kind` and the options of all conditions. Each option's entry begins with its kinds."""
@@ -191,8 +194,7 @@ class Problem:
         reconstruction = self.space.reconstruction
         limited = self.space.limiter != "none" and reconstruction != "constant"
         strong_shocks = limited and self.space.revision > 1 and self.flow.mach > 1.0
-        usual: LowMach = "none" if self.space.revision == 1 else "weiss-smith" if self.steady else "rieper"
-        low_mach = self.space.low_mach or usual if self.constants.mach_cutoff < 1.0 else "none"
+        low_mach = self.space.low_mach_form(self.steady) if self.constants.mach_cutoff < 1.0 else "none"
         return Scheme(self.equations, reconstruction, limited, low_mach, strong_shocks, not self.simplicial)
 
     @property

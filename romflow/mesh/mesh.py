@@ -20,6 +20,18 @@ def check_generated_size(nodes: float) -> None:
         raise InputError(f"the mesh would have more than the {_MOST_GENERATED_NODES:,} nodes that romflow generates")
 
 
+def in_mesh_axes(point: Sequence[float], dimension: int, file_plane: tuple[int, float] | None) -> Floats:
+    """(d,) a user's point.
+
+    On a plane mesh three coordinates are those of its file, unless they lie off its plane and the third is 0.
+    """
+    if file_plane and len(point) == 3:
+        axis, level = file_plane
+        if point[2] != 0.0 or math.isclose(point[axis], level, rel_tol=1e-6, abs_tol=1e-9):
+            return np.delete(np.array(point, float), axis)
+    return np.array([*point, 0.0][:dimension], float)
+
+
 @dataclass(frozen=True)
 class Mesh:
     """Cells in the plane (d = 2) or in space (d = 3), with named boundaries. `elements` describes the tables.
@@ -56,15 +68,7 @@ class Mesh:
         return replace(self, faces=faces, face_markers=self.face_markers[owners])
 
     def position(self, point: Sequence[float]) -> Floats:
-        """(d,) a user's point in the mesh's axes.
-
-        On a plane mesh three coordinates are those of its file, unless they lie off its plane and the third is 0.
-        """
-        if self.file_plane and len(point) == 3:
-            axis, level = self.file_plane
-            if point[2] != 0.0 or math.isclose(point[axis], level, rel_tol=1e-6, abs_tol=1e-9):
-                return np.delete(np.array(point, float), axis)
-        return np.array([*point, 0.0][: self.dimension], float)
+        return in_mesh_axes(point, self.dimension, self.file_plane)
 
     def on_markers(self, names: Collection[str]) -> np.ndarray:
         """(faces,) whether each belongs to one of the named markers."""

@@ -205,7 +205,7 @@ def _facts(workspace: Workspace, source: StoredFields, left_out: list[str]) -> l
     flow = ", ".join(
         f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
         for key, value in case.flow
-        if key in case.flow.model_fields_set
+        if key in case.flow.model_fields_set and (key != "angle_of_attack" or case.flow.target_cl is None)
     )
     boundaries = ", ".join(f"{name} ({boundary.kind})" for name, boundary in case.boundaries.items())
     facts = [f"Flow: {flow}.", f"Mesh: {case.mesh.name}, with {len(mesh.points):,} nodes and the markers {boundaries}."]

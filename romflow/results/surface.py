@@ -8,12 +8,14 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.atomic import write_text
-from romflow.flow.coefficients import COEFFICIENTS
+from romflow.flow.coefficients import COEFFICIENTS, Loads
 from romflow.flow.outputs import SURFACE_COLUMNS, Outputs
+from romflow.flow.settings import Flow
 from romflow.parallel import Comm, allreduce, gather, on_root
-from romflow.store.files import csv_text
+from romflow.store.files import csv_text, read_json, write_json
 
 _SURFACE_COLUMNS = ("marker", *SURFACE_COLUMNS)
+_ARRAYS = ("values", "wind_axes", "body_axes")
 
 
 def surface_columns(names: Sequence[str], parts: Iterable[tuple[Ints, Floats]]) -> dict[str, np.ndarray]:
@@ -24,18 +26,32 @@ def surface_columns(names: Sequence[str], parts: Iterable[tuple[Ints, Floats]]) 
 
 
 def write_surface(folder: Path, outputs: Outputs, state: Floats, comm: Comm) -> dict[str, np.ndarray]:
-    """Write surface.csv and forces.csv. Rank 0 gets the former's columns."""
-    parts, forces = list(gather(comm, outputs.surface(state))), allreduce(comm, outputs.by_marker(state))
+    """Write surface.csv, and loads.json for `write_forces`. Rank 0 gets the former's columns."""
+    parts, loads = list(gather(comm, outputs.surface(state))), outputs.loads(state)
+    loads = loads._replace(values=allreduce(comm, loads.values))
     columns = surface_columns(outputs.markers, parts) if parts else {}
 
     def write() -> None:
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         write_text(folder / "surface.csv", csv_text([_SURFACE_COLUMNS, *rows]))
-        by_marker = ([name, *row] for name, row in zip(outputs.walls, forces.tolist(), strict=True))
-        write_text(folder / "forces.csv", csv_text([["marker", *COEFFICIENTS], *by_marker]))
+        if np.isfinite(loads.values).all():
+            arrays = {name: getattr(loads, name).tolist() for name in _ARRAYS}
+            write_json(folder / "loads.json", {"markers": outputs.walls, "file_plane": loads.file_plane, **arrays})
 
     on_root(comm, write)
     return columns
+
+
+def write_forces(folder: Path, flow: Flow) -> None:
+    """On rank 0: make forces.csv give a run's loads with the references of this `flow`."""
+    if not (stored := read_json(folder / "loads.json")) or not stored["markers"]:
+        return
+    loads = Loads(**{name: np.array(stored[name]) for name in _ARRAYS}, file_plane=stored["file_plane"])
+    values = loads.referred(flow.reference_area, flow.reference_length, flow.moment_centre).tolist()
+    rows = ([name, *row] for name, row in zip(stored["markers"], values, strict=True))
+    path, text = folder / "forces.csv", csv_text([["marker", *COEFFICIENTS], *rows])
+    if not path.exists() or path.read_bytes() != text.encode(errors="backslashreplace"):
+        write_text(path, text)
 
 
 def read_surface(folder: Path) -> Floats:

@@ -16,7 +16,7 @@ from romflow.rom.weighting import PROJECTIONS, users_weighting
 from romflow.solvers.krylov import check_options
 from romflow.stages.domain import MeshFacts
 from romflow.stages.estimates import TYPICAL_MODES, estimates
-from romflow.stages.first_states import solution_digest
+from romflow.stages.first_states import check_solution, solution_digest
 from romflow.stages.flow_models import read_weighting
 from romflow.stages.shapes import check_folds
 from romflow.stages.train import sample_settings
@@ -94,6 +94,7 @@ def preflight(workspace: Workspace, reduces: bool, needs_mesh: bool = True) -> N
     if needs_mesh:
         facts = workspace.domain.facts
         on_root(workspace.comm, lambda: check_sizes(workspace, facts, reduces))
+        on_root(workspace.comm, lambda: check_solution(workspace, facts.dimension))
         if workspace.case.shapes:
             on_root(workspace.comm, lambda: check_shapes(workspace, workspace.domain.stored_mesh(), reduces, True))
 
@@ -119,6 +120,7 @@ def run_check(workspace: Workspace, ranks: int) -> None:
         solution_digest(workspace)
         mesh, facts = workspace.domain.examine()
         check_sizes(workspace, facts, reduces)
+        check_solution(workspace, facts.dimension)
         if case.shapes:
             check_shapes(workspace, mesh, reduces, False)
         doubts = list(expected_doubts(case.problem(mesh.dimension), mesh))

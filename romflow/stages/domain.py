@@ -181,7 +181,9 @@ def _check_against_mesh(case: Case, mesh: Mesh) -> None:
         raise InputError(f"[boundaries] gives no condition for {names} of {case.mesh.name}: add a line for each")
     if case.flow.lift_axis == "z" and mesh.dimension == 2:
         raise InputError("flow.lift_axis is 'z', but the mesh is two-dimensional: use 'y'")
-    if mesh.dimension == 2 and (case.flow.sideslip or "sideslip" in {*case.design.ranges, *case.gradient_parameters}):
+    if mesh.dimension == 2 and (
+        case.flow.sideslip or "sideslip" in {*case.design.ranges, *case.gradient_parameters} - case.shapes.keys()
+    ):
         raise InputError("flow.sideslip needs a three-dimensional mesh")
     if mesh.dimension == 2 and any((case.flow.body_force or ())[2:]):
         raise InputError("flow.body_force leaves the plane of the two-dimensional mesh")

@@ -14,6 +14,7 @@ from romflow.case.parameters import recorded_values
 from romflow.errors import InputError
 from romflow.flow.boundaries import faces_where
 from romflow.flow.conditions import CONDITIONS
+from romflow.flow.models import MODELS
 from romflow.flow.settings import Problem
 from romflow.flow.transfer import Solution, transferred
 from romflow.mesh.formats.su2_restart import read_su2_restart
@@ -21,7 +22,7 @@ from romflow.mesh.interpolation import interpolated
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.wall_distance import distance_to_faces
 from romflow.parallel import collective_errors, gather, on_root, scatter
-from romflow.pipeline.records import Record, differences, fingerprint, read_record
+from romflow.pipeline.records import Record, differences, read_record
 from romflow.stages.records import FullRunInputs
 from romflow.stages.workspace import Workspace
 from romflow.store.files import open_hdf5, read_json
@@ -51,22 +52,36 @@ def _stored_run(path: Path) -> tuple[Path, Record[FullRunInputs]]:
     return folder, record
 
 
+def _used_digest(out: Path, path: Path) -> str | None:
+    """That of the solution with this name from which a run in `out` has begun."""
+    for folder in (out / "startup" / "steady", out / "startup" / "transient", out / "fom"):
+        record = read_record(folder, FullRunInputs)
+        if record and record.provenance.case["startup"]["solution"] == str(path) and last_step(folder) >= 0:
+            return record.inputs.startup.solution
+    return None
+
+
 def solution_digest(workspace: Workspace) -> str | None:
-    """On rank 0: what identifies `startup.solution`, if the case has one."""
+    """On rank 0: what identifies `startup.solution`, if the case has one.
+
+    A run that has begun keeps its own, if that solution is gone or has only been continued.
+    """
     if not (path := workspace.case.startup.solution):
         return None
+    used, root = _used_digest(workspace.out, path), workspace.output.root.resolve()
     with _naming(path):
         if path.is_file():
             with path.open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
         if not path.is_dir():
+            if used:
+                return used
             raise InputError("there is no such file or folder")
         folder, record = _stored_run(path)
-        if folder.is_relative_to(root := workspace.output.root.resolve()) and not folder.is_relative_to(
-            root / "superseded"
-        ):
+        if folder.is_relative_to(root) and not folder.is_relative_to(root / "superseded"):
             raise InputError("it lies in the output folder, where this run would replace it: choose another --out")
-        return fingerprint({"run": record.fingerprint, "step": last_step(folder)})
+        name = f"{record.fingerprint} at step "
+        return used if used and used.startswith(name) else f"{name}{last_step(folder)}"
 
 
 def _mesh_of(folder: Path, record: Record[FullRunInputs]) -> Mesh:
@@ -79,9 +94,23 @@ def _mesh_of(folder: Path, record: Record[FullRunInputs]) -> Mesh:
     raise InputError("its mesh/mesh.h5 is missing, or is another than the run's")
 
 
+def check_solution(workspace: Workspace, dimension: int) -> None:
+    """On rank 0: refuse a `startup.solution` that cannot serve, before any stored run gives way to it."""
+    if not (path := workspace.case.startup.solution) or not path.exists():
+        return
+    with _naming(path):
+        if path.is_file():
+            own = _su2_state(path)[0].shape[1]
+        else:
+            folder, record = _stored_run(path)
+            checkpoint = read_checkpoint(folder, np.arange(1))
+            assert checkpoint
+            own = checkpoint.past[0].shape[1] - 2 - bool(MODELS[record.inputs.physics.flow["model"]].closure)
+        if own > dimension:
+            raise InputError("it is three-dimensional, and the mesh is plane")
+
+
 def _check_fit(points: Floats, mesh: Mesh) -> None:
-    if points.shape[1] > mesh.dimension:
-        raise InputError("it is three-dimensional, and the mesh is plane")
     sizes = np.ptp(points, axis=0).max(), np.ptp(mesh.points, axis=0).max()
     if max(sizes) > _OTHER_SIZE * min(sizes):
         log.warning("startup.solution is %.3g across and the mesh %.3g: are they in the same unit?", *sizes)
@@ -105,7 +134,8 @@ def _from_run(path: Path, workspace: Workspace, problem: Problem, mesh: Mesh) ->
     )
 
 
-def _from_su2(path: Path, problem: Problem, mesh: Mesh) -> Floats:
+def _su2_state(path: Path) -> tuple[Floats, Floats]:
+    """The file's points, and the conserved variables there."""
     fields = read_su2_restart(path)
     axes = "xyz"[: 2 + ("z" in fields)]
     names = ["Density", *(f"Momentum_{axis}" for axis in axes), "Energy"]
@@ -113,15 +143,19 @@ def _from_su2(path: Path, problem: Problem, mesh: Mesh) -> Floats:
         raise InputError(f"it is no solution of a compressible flow: it lacks {', '.join(missing)}")
     points, state = (np.column_stack([fields[name] for name in group]) for group in (axes, names))
     if "Nu_Tilde" in fields or "Eddy_Viscosity" in fields:
-        state = np.column_stack(
-            [state, fields["Nu_Tilde"] * state[:, 0] if "Nu_Tilde" in fields else fields["Eddy_Viscosity"]]
-        )
+        turbulence = fields["Nu_Tilde"] * state[:, 0] if "Nu_Tilde" in fields else fields["Eddy_Viscosity"]
+        state = np.column_stack([state, turbulence])
     if not (np.isfinite(points).all() and np.isfinite(state).all() and state[:, 0].min() > 0.0):
         raise InputError("it holds a value that is not finite, or a negative density")
+    return points, state
+
+
+def _from_su2(path: Path, problem: Problem, mesh: Mesh) -> Floats:
+    points, state = _su2_state(path)
     _check_fit(points, mesh)
     inflow = np.unique(mesh.faces[faces_where(problem, mesh, lambda kind: kind.inflow)])
-    entering = interpolated(points, state, mesh.points[inflow, : len(axes)]) if len(inflow) else state
-    solution = Solution.in_any_units(state, len(axes), entering)
+    entering = interpolated(points, state, mesh.points[inflow, : points.shape[1]]) if len(inflow) else state
+    solution = Solution.in_any_units(state, points.shape[1], entering)
     if not solution.gas[:, -1].min() > 0.0:
         raise InputError("it has a negative pressure, or another gas than air")
     log.info("startup.solution: its free stream has Mach %.3g", solution.mach)
@@ -146,6 +180,10 @@ def given_state(workspace: Workspace, problem: Problem, rows: Ints) -> Floats | 
     return scatter(comm, lambda rank: whole[wanted[rank]])
 
 
+def _is_alike(first: FullRunInputs, second: FullRunInputs) -> bool:
+    return (first.time, first.startup) == (second.time, second.startup)
+
+
 def _nearest_run(workspace: Workspace, here: FullRunInputs) -> tuple[Path, float] | None:
     """On rank 0: the converged steady run of this design that is nearest to the case's point, with its Mach number."""
     case, found = workspace.case, []
@@ -153,7 +191,7 @@ def _nearest_run(workspace: Workspace, here: FullRunInputs) -> tuple[Path, float
     for folder in sorted((workspace.output.root / "points").glob("*/fom")):
         with contextlib.suppress(InputError, OSError):
             record, summary = read_record(folder, FullRunInputs), read_json(folder / "summary.json")
-            if record and summary and summary["status"] == "completed" and record.inputs.time == here.time:
+            if record and summary and summary["status"] == "completed" and _is_alike(record.inputs, here):
                 values = recorded_values(record.provenance.case, box.names)
                 if set(differences(record.inputs.physics, here.physics)) <= varied and len(values) == len(box.names):
                     ends = box.unit([values, case.parameter_values(box.names)])
@@ -169,6 +207,8 @@ def neighbours_state(workspace: Workspace, inputs: FullRunInputs, rows: Ints) ->
         return None
     with collective_errors(workspace.comm):
         checkpoint, problem = read_checkpoint(nearest[0], rows), workspace.problem()
-    assert checkpoint
+    # Another job may have set it aside meanwhile.
+    if not all(workspace.comm.allgather(checkpoint is not None)) or not checkpoint:
+        return None
     log.info("%s: starting from %s", *map(workspace.output.label, (workspace.out, nearest[0].parent)))
     return Solution.of(checkpoint.past[0], problem.dimension, nearest[1]).state(problem)

@@ -29,13 +29,8 @@ class FlowJob(Job):
     def __init__(
         self, workspace: Workspace, problem: Problem, first: FirstState, steps: int, fill: float = 1.0
     ) -> None:
-        self._workspace, self._comm, self._first, self._steps, self._fill = (
-            workspace,
-            workspace.comm,
-            first,
-            steps,
-            fill,
-        )
+        self._workspace, self._comm = workspace, workspace.comm
+        self._first, self._steps, self._fill = first, steps, fill
         self._set_up(problem)
         self.rows: Ints = self._system.nodes[: self._system.rows]
         self._gather = RowGatherer(workspace.comm, self.rows)

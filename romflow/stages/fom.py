@@ -11,11 +11,13 @@ import numpy as np
 from romflow.analysis.histories import History, statistics
 from romflow.arrays import Floats, Ints
 from romflow.case.schema import Case
+from romflow.flow.doubts import expected_doubts
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.parallel import collective_errors, on_root
 from romflow.pipeline.run_stage import RunStage, raise_failure
 from romflow.pipeline.runs import Job
 from romflow.pipeline.summaries import RunSummary
+from romflow.results.surface import write_forces
 from romflow.solvers.steady import LARGEST_CFL
 from romflow.stages.first_states import given_state, neighbours_state, solution_digest
 from romflow.stages.flow_jobs import UnsteadyJob
@@ -53,7 +55,7 @@ class FullRun(RunStage[FullRunInputs]):
             "tolerance": case.time.relative_tolerance,
             "max_iterations": case.time.iteration_limit,
             "petsc_options": case.solver.petsc_options,
-        }
+        } | ({"force_tolerance": case.time.force_tolerance} if case.time.force_tolerance else {})
 
     def make_inputs(self) -> FullRunInputs:
         solution = on_root(self.comm, lambda: solution_digest(self._workspace))
@@ -71,6 +73,10 @@ class FullRun(RunStage[FullRunInputs]):
         time, every = self.inputs.time, self.inputs.snapshots.every
         assert time.dt
         return UnsteadyJob(self._workspace, self.first_state, time.scheme, self.steps, time.dt, every)
+
+    def conclude(self, summary: RunSummary) -> RunSummary:
+        on_root(self.comm, lambda: write_forces(self.folder, self._workspace.case.flow))
+        return super().conclude(summary)
 
 
 class _SteadyStartup(FullRun):
@@ -126,11 +132,14 @@ class _SteadyRun(_MainRun):
 
     def make_job(self) -> Job:
         workspace = self._workspace
-        return SteadyJob(workspace, workspace.problem(), self.first_state, self.steps, self._goal(), LARGEST_CFL)
+        job = SteadyJob(workspace, workspace.problem(), self.first_state, self.steps, self._goal(), LARGEST_CFL)
+        job.remember(on_root(self.comm, lambda: read_history(self.folder)))
+        return job
 
     def has_reached_its_end(self, summary: RunSummary) -> bool:
-        tolerance, force_tolerance, _ = self._goal()
-        return summary["residual"] <= tolerance or summary.get("settled", math.inf) <= (force_tolerance or 0.0)
+        tolerance, force_tolerance, lift = self._goal()
+        converged = summary["residual"] <= tolerance and (lift is None or "settled" not in summary)
+        return converged or summary.get("settled", math.inf) <= (force_tolerance or 0.0)
 
     def outcome(self, summary: RunSummary) -> str:
         verb = "converged" if summary["status"] == "completed" else summary["status"]
@@ -159,7 +168,8 @@ def fom_stages(workspace: Workspace, variant: Variant | None = None) -> list[Ful
         return TimeInputs(**scheme_of(case, scheme), dt=dt, tolerance=time.relative_tolerance)
 
     if iterations := case.startup.steady_iterations:
-        add(_SteadyStartup, out / "startup" / "steady", iterations, time=_STEADY, cfl=cfl)
+        form = case.space.low_mach_form(time.steady) if case.space.revision > 1 else None
+        add(_SteadyStartup, out / "startup" / "steady", iterations, time=_STEADY, cfl=cfl, low_mach=form)
         startup = StartupInputs(steady_iterations=iterations, cfl=cfl)
     if time.steady:
         lift = None if case.flow.target_cl is None else case.flow.target_cl * case.flow.reference_area
@@ -183,9 +193,18 @@ def fom_completed(workspace: Workspace) -> bool:
     return all((summary := stage.stored()) and summary["status"] == "completed" for stage in fom_stages(workspace))
 
 
+def _warn_early(workspace: Workspace) -> None:
+    """An unsteady run may take days to find the same."""
+    problem = workspace.problem()
+    for doubt in on_root(workspace.comm, lambda: list(expected_doubts(problem, workspace.domain.stored_mesh()))):
+        log.warning("%s", doubt)
+
+
 def run_fom(workspace: Workspace, variant: Variant | None = None) -> RunSummary:
     """Run what is missing of the start-up and the full model. A variant's own failure is a result, not an error."""
     *startup, main = fom_stages(workspace, variant)
+    if not (workspace.case.time.steady or variant or main.stored()):
+        _warn_early(workspace)
     for stage in startup:
         raise_failure(stage.folder, stage.run())
     summary = main.run()

@@ -50,6 +50,14 @@ def _inherit(case: Case, folder: Path, key: Key, then: object, now: object) -> C
     return case
 
 
+def _without_coefficients(case: Case, folder: Path) -> Case:
+    """For results from before that key: a run without snapshots would be repeated for the new columns."""
+    if "coefficients" in case.flow.model_fields_set or case.has_sideslip:
+        return case
+    log.info("%s has cl and cd alone, and keeps that: flow.coefficients adds others, such as cm", folder)
+    return with_default(case, ("flow", "coefficients"), [])
+
+
 def _with_stored_method(case: Case, out: Path) -> Case:
     """A steady case that names no method keeps the old default where it was trained without the DWR model."""
     if case.rom.methods != (DWR,) or "methods" in case.rom.model_fields_set or case.rom.accuracy:
@@ -72,9 +80,11 @@ def with_stored_defaults(case: Case, out: Path) -> Case:
             if (changes := changed_defaults(case, stored, given, tables, varied)) is not None:
                 for key, (then, now) in changes.items():
                     case = _inherit(case, folder, key, then, now) if key[0] in group else case
-                if "flow" in group and "coefficients" not in {*case.flow.model_fields_set, *given.get("flow", ())}:
-                    # Its history would lack the others, and a run without snapshots would be repeated for them.
-                    kept = [name for name in stored["flow"]["coefficients"] if name not in case.probes]
-                    case = with_default(case, ("flow", "coefficients"), kept)
+                if (
+                    "flow" in group
+                    and not stored["flow"]["coefficients"]
+                    and "coefficients" not in given.get("flow", ())
+                ):
+                    case = _without_coefficients(case, folder)
                 break
     return _with_stored_method(case, out)

@@ -117,6 +117,7 @@ class FullRunInputs(StageInputs):
     startup: StartupInputs = StartupInputs()
     time: TimeInputs
     cfl: float | None = None  #: the largest, in the steady start-up
+    low_mach: str | None = None  #: of the steady start-up, since its default follows the case's kind
     lift: float | None = None  #: the target's coefficient times the reference area
     snapshots: SnapshotInputs = SnapshotInputs()
 

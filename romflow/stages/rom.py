@@ -15,6 +15,7 @@ from romflow.parallel import on_root
 from romflow.pipeline.run_stage import RunStage, raise_failure
 from romflow.pipeline.runs import Job
 from romflow.pipeline.summaries import RunSummary
+from romflow.results.surface import write_forces
 from romflow.results.tables import with_prediction_errors
 from romflow.rom.gauss_newton import stall_warning
 from romflow.rom.hyper import DEFAULT_METHOD
@@ -170,6 +171,7 @@ class RomStage(RunStage[ReducedRunInputs]):
             log.info("%s: %s", self.label, summary["note"])
         if self._is_default:
             on_root(self.comm, lambda: _link_old_name(self.folder))
+        on_root(self.comm, lambda: write_forces(self.folder, self._workspace.case.flow))
         summary = super().conclude(summary)
         if self._stepping.scheme and summary["status"] == "completed":
             tell_expectation(self.label, self._source, summary)

@@ -47,7 +47,7 @@ def _steps(case: Case, values: Values) -> dict[str, float]:
     """An angle and a shape may be zero, so theirs are not relative. None is more than its share of a range."""
     steps = {}
     for name, value in values.items():
-        size = max(abs(value), 1.0) if name == "angle_of_attack" or name in case.shapes else abs(value)
+        size = max(abs(value), 1.0) if name in ("angle_of_attack", "sideslip", *case.shapes) else abs(value)
         steps[name] = STEP * min(size, float(np.ptp(case.design.ranges.get(name, (0.0, size)))))
     return steps
 
@@ -88,7 +88,7 @@ class SensitivityStage(Stage[SensitivityInputs, SensitivitySummary]):
             words = "%s: GMRES lowered the residual of the %s only to %.2g of its start, so they are not accurate"
             log.warning(words, self.label, kind, solves.residual_reduction)
         return {
-            "count": len(solves.vectors),
+            "count": solves.solved,
             "gmres_iterations": solves.iterations,
             "residual": finite(solves.residual_reduction),
             "core_seconds": solves.seconds * self.comm.size,

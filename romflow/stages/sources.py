@@ -70,7 +70,7 @@ def stored_basis(workspace: Workspace) -> Source:
 
 
 def _other_outputs(then: list[list[Any]], now: list[list[Any]], only_probes: bool) -> list[str]:
-    """The keys behind a difference in `probes_of`. A stored model's coefficients are kept only for its own flow."""
+    """The keys behind a difference in `probes_of`."""
     probes = [[entry for entry in entries if len(entry) > 2] for entries in (then, now)]
     if probes[0] != probes[1]:
         return ["probes"]
@@ -104,9 +104,11 @@ def _stored_model(workspace: Workspace, method: str) -> Source:
     mesh = inputs.physics.mesh if on_root(workspace.comm, same_file) else domain.facts.hash
     shapes = on_root(workspace.comm, lambda: description.shape_digests(case, workspace.portable))
     changed = differences(inputs.physics, Physics.of(workspace.provenance.case, mesh, shapes, inputs.parameters))
-    changed += _other_outputs(inputs.probes, probes_of(case), only_probes=bool(changed))
-    changed += ["basis"] * on_root(workspace.comm, other_basis)
     tuning = description.tuning(method)
+    # Every model has the walls' nodes, but a steady or a tuned one knows its errors only in its own coefficients.
+    only_probes = bool(changed) or not (case.time.steady or tuning)
+    changed += _other_outputs(inputs.probes, probes_of(case), only_probes)
+    changed += ["basis"] * on_root(workspace.comm, other_basis)
     if case.tunes and method == DEFAULT_METHOD and method in summary["methods"]:
         changed += ["rom.accuracy"] * (not tuning or tuning["accuracy"] != case.rom.accuracy)
     elif tuning:

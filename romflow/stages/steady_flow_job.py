@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from romflow.analysis.histories import arranged
+from romflow.analysis.histories import History, arranged
 from romflow.arrays import Floats
 from romflow.errors import SolutionError
 from romflow.flow.settings import Problem
@@ -45,6 +45,7 @@ class SteadyJob(FlowJob):
         # A stored run of the first revision goes on as it began.
         self._fast = goal is not None and problem.space.revision > 1
         self._earlier_work: Counter[str] = Counter()
+        self._latest_forces: deque[Floats] = deque(maxlen=_SETTLING_STEPS + 1)
         super().__init__(workspace, problem, first, steps, STEADY_FILL if self._fast else 1.0)
         self._trims = goal is not None and goal.lift is not None
         self.columns = arranged([*self._outputs.names, "residual", *[ANGLE] * self._trims])
@@ -70,8 +71,15 @@ class SteadyJob(FlowJob):
             self._first_cfl = _RESTART_CFL if self._fast else self._first_cfl
         return self._solver.state
 
-    def _have_settled(self, forces: deque[Floats], tolerance: float) -> bool:
+    def remember(self, history: History) -> None:
+        """The forces of a resumed run before its last state. An iteration whose update was refused repeats them."""
+        if history and not self._trims:
+            forces = np.column_stack([history["cl"], history["cd"]])
+            self._latest_forces.extend(forces[:-1][np.diff(forces, axis=0).any(axis=1)])
+
+    def _have_settled(self, tolerance: float) -> bool:
         """The lift, which may be zero, is measured against the drag too."""
+        forces = self._latest_forces
         sizes = np.abs([max(forces[-1], key=abs), forces[-1][1]])
         steady = len(forces) > _SETTLING_STEPS and self._solver.residual_reduction < _SETTLING_RESIDUAL
         return steady and bool((np.ptp(forces, axis=0) <= tolerance * sizes).all())
@@ -92,14 +100,16 @@ class SteadyJob(FlowJob):
         step, (tolerance, force_tolerance, lift) = start.step, self._goal or Goal(0.0, None, None)
         search = LiftSearch(lift, numbers, self._system.problem.flow.angle_of_attack) if lift is not None else None
         self._turn_to(search.angle if search else self._system.problem.flow.angle_of_attack, start.past[0])
-        forces, judges_forces = deque([self._forces()], _SETTLING_STEPS + 1), bool(search or force_tolerance)
+        forces, judges_forces = self._latest_forces, bool(search or force_tolerance)
+        forces.append(self._forces())
         numbers["residual"] = self._solver.residual_reduction
         numbers.pop("settled", None)
         while True:
             converged = self._solver.residual_reduction <= tolerance
-            settled = force_tolerance is not None and self._have_settled(forces, force_tolerance)
+            settled = force_tolerance is not None and self._have_settled(force_tolerance)
             if (converged or settled) and (not search or search.has_found(forces[-1][0], force_tolerance)):
-                numbers.update({} if converged or not force_tolerance else {"settled": force_tolerance})
+                if force_tolerance and not (converged and (not search or search.has_found(forces[-1][0], None))):
+                    numbers["settled"] = force_tolerance
                 return
             if step >= self._steps:
                 break
@@ -119,10 +129,8 @@ class SteadyJob(FlowJob):
             raise SolutionError(self._shortfall(step, tolerance, search))
 
     def _shortfall(self, steps: int, tolerance: float, search: LiftSearch | None) -> str:
-        solver, lift = (
-            self._solver,
-            f", with a lift of {self._forces()[0]:.5g} at {search.angle:.4g} degrees" if search else "",
-        )
+        solver = self._solver
+        lift = f", with a lift of {self._forces()[0]:.5g} at {search.angle:.4g} degrees" if search else ""
         return (
             f"to converge in {steps} steady iterations{lift}: the residual fell to {solver.residual_reduction:.2g} of "
             f"the free stream's, not {tolerance:g}, and is largest at {solver.worst_place()}. A larger "

@@ -17,7 +17,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from romflow.arrays import Floats, positions
-from romflow.parallel import allreduce
+from romflow.parallel import allreduce, reduce_and_broadcast
 from romflow.rom.parameters import Values
 from romflow.rom.problem import DifferentiableOutputs, ParametricSystem
 from romflow.solvers.halo import Halo
@@ -32,6 +32,7 @@ class Solves(NamedTuple):
     """The solutions of some linear systems with one matrix."""
 
     vectors: Floats  #: (systems, rows, variables)
+    solved: int  #: the others combine these
     iterations: int
     residual_reduction: float  #: the worst
     seconds: float
@@ -87,7 +88,8 @@ class Sensitivities:
         start = time.perf_counter()
         jacobian = SteadyJacobian(self._system, self._halo, self._comm, self._state, transposed)
         vectors, iterations, reductions = zip(*(jacobian.solve(-each, _TOLERANCE) for each in right_sides), strict=True)
-        return Solves(np.array(vectors), sum(iterations), float(np.max(reductions)), time.perf_counter() - start)
+        seconds = time.perf_counter() - start
+        return Solves(np.array(vectors), len(vectors), sum(iterations), float(np.max(reductions)), seconds)
 
     def tangents(self) -> Solves:
         solves = self._solve(self._rates, False)
@@ -97,7 +99,7 @@ class Sensitivities:
         """An output that combines earlier ones, as friction drag is drag less pressure drag, needs no solve."""
         sides = np.array([self._halo.collect(each) for each in self._by_state])
         flat = sides.reshape(len(sides), -1)
-        solved, factors = _independent(allreduce(self._comm, flat @ flat.T))
+        solved, factors = _independent(reduce_and_broadcast(self._comm, flat @ flat.T))
         solves = self._solve(sides[solved], True)
         return solves._replace(vectors=np.tensordot(factors, solves.vectors, 1))
 
