@@ -139,8 +139,8 @@ def manufactured_errors(mesh):
     ],
 )
 def test_a_manufactured_navier_stokes_solution_converges_at_second_order(page, name, kind, dimension, cells):
-    """Solids of one kind have their nodes moved at random. The other meshes are bent and stretched."""
-    shape = {"distortion": 0.15} if dimension == 3 and kind != "mixed" else {"warp": 0.12}
+    """Solids have their nodes moved at random. The plane meshes are bent and stretched."""
+    shape = {"distortion": 0.15} if dimension == 3 else {"warp": 0.12}
     coarse, fine = (manufactured_errors(box(*[count] * dimension, kind=kind, **shape)) for count in (cells, 2 * cells))
     order = np.log2(coarse / fine).min()
     page.check(f"Manufactured Navier-Stokes, {name}", "lowest order of a variable", order, "2", 1.8, np.inf)

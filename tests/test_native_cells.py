@@ -166,7 +166,7 @@ def test_the_adjoint_on_mixed_solids_matches_differences_of_whole_runs(channel, 
 
 @pytest.mark.parametrize(("space", "corners"), [({}, 8), ({"split": True}, 4), ({"reconstruction": "v6"}, 4)])
 def test_splitting_is_an_option_and_v6_takes_it(channel, tmp_path, space, corners):
-    assert api.load_case(channel, {"space": space}, out=tmp_path / "out").cells.shape[1] == corners
+    assert api.load_case(channel, {"space": space}, out=tmp_path / "out").elements.shape[1] == corners
 
 
 @pytest.mark.parametrize(("dimension", "kind"), [(2, "mixed"), pytest.param(3, "mixed", marks=pytest.mark.long)])

@@ -174,7 +174,7 @@ def test_forces_by_marker_add_up_in_full_and_reduced_runs_with_sideslip(tmp_path
 def test_a_steady_model_over_a_range_of_sideslip_that_holds_zero(tmp_path):
     write_mesh(box(4, 3, 3, kind="boxes"), tmp_path / "box.su2")
     (case := tmp_path / "case.toml").write_text(DUCT)
-    options = ["time={scheme=steady}", "pod={}", "rom={}", "parameters.sideslip=[-6, 6]", "flow.reference_area=2"]
+    options = ["time={scheme='steady'}", "pod={}", "rom={}", "parameters.sideslip=[-6, 6]", "flow.reference_area=2"]
     romflow("run", case, "--out", tmp_path, set=[*options, "hyper.spare_methods=[]"])
     true, predicted = (table(tmp_path / run / "forces.csv") for run in ("fom", "rom/dwr"))
     for name in ("cd", *LATERAL):

@@ -53,6 +53,12 @@ def test_steady_cylinder(page, tmp_path):
     page.check("Cylinder, Re 40", "CD", drag, "1.50 to 1.52 unbounded; 1.601 (SU2)", 1.50, 1.63)
 
 
+def test_a_wedge_of_a_sphere(page, tmp_path):
+    """The standard drag curve, as Clift, Grace and Weber fit it."""
+    standard = round(0.24 * (1 + 0.1935 * 100**0.6305), 3)
+    page.near("Sphere, Re 100", "CD", solve("sphere", tmp_path)[0]["cd"][-1], standard, "standard drag curve", 0.03)
+
+
 @pytest.mark.slow
 def test_vortex_shedding(page, tmp_path):
     history = solve("shedding", tmp_path)[0]
@@ -79,7 +85,7 @@ def test_laminar_plate(page, tmp_path):
 
 
 def test_turbulent_plate(page, tmp_path):
-    grids = {"035x025": 2.543e-3, "069x049": 2.629e-3, "137x097": 2.666e-3}
+    grids = {"035x025": 2.667e-3, "069x049": 2.695e-3, "137x097": 2.702e-3}
     surfaces = {
         grid: solve("turbulent_plate", tmp_path / grid, mesh=f"mesh_flatplate_turb_{grid}.su2")[1] for grid in grids
     }

@@ -22,6 +22,8 @@ from romflow.simd.cache import compiled
 _KEPT_GAIN, _DROPPED_GAIN = 2.0, 4.0
 # A moment per unit area is kept up to these shares of the edge's length, along the face and off it, and gone at twice.
 _KEPT_ALONG, _KEPT_OFF = 0.5, 0.125
+# Those shares are so many times larger among cells that are not thin, up to the first anisotropy and not at the second.
+_ROUND_FACTOR, _ROUND, _THIN = 4.0, 1.5, 3.0
 
 
 @register_jitable
@@ -49,6 +51,19 @@ def _tamed(vectors: Floats, nodes: Ints, squares: Floats) -> Floats:
     return result
 
 
+def _thinness(squares: Floats) -> Floats:
+    """(nodes,) from 0 to 1. The anisotropy is the arithmetic over the geometric mean of the `squares`' eigenvalues."""
+    dimension = squares.shape[1]
+    means = np.trace(squares, axis1=1, axis2=2) / dimension
+    roundness = np.abs(np.linalg.det(squares / means[:, None, None])) ** (1.0 / dimension)
+    return 1.0 - _fade((1.0 / np.maximum(roundness, 1.0 / _THIN) - _ROUND) / (_THIN - _ROUND))
+
+
+def _fade(x: Floats) -> Floats:
+    """From 1 at 0 to 0 at 1."""
+    return np.cos(0.5 * np.pi * np.clip(x, 0.0, 1.0)) ** 2
+
+
 def reaches(ends: Ints, faces: DualFaces, moments: Floats, squares: Floats, mirrors: Mirrors) -> dict[str, Floats]:
     """For each of the (edges, 2) `ends`: its (d,) `reach`, and its (d, d) half of the `moment` per area.
 
@@ -62,8 +77,9 @@ def reaches(ends: Ints, faces: DualFaces, moments: Floats, squares: Floats, mirr
     # On the broad faces of thin cells the moment would outweigh the difference across them.
     off = np.einsum("eij,ej->ei", moments, faces.normals)
     sizes = np.einsum("eij,eij->e", moments, moments) / _KEPT_ALONG**2 + np.einsum("ei,ei->e", off, off) / _KEPT_OFF**2
-    excess = np.sqrt(sizes / np.einsum("ed,ed->e", edges, edges)) - 1.0
-    moments *= np.cos(0.5 * np.pi * np.clip(excess, 0.0, 1.0))[:, None, None] ** 2
+    thinness = _thinness(squares[:, : edges.shape[1], : edges.shape[1]])[ends].max(axis=1)
+    allowed = np.linalg.norm(edges, axis=1) * _ROUND_FACTOR ** (1.0 - thinness)
+    moments *= _fade(np.sqrt(sizes) / allowed - 1.0)[:, None, None]
     # Its rows are about a quarter of an edge at most, so for their gain they count four times.
     halves = [_tamed(4.0 * moments, np.repeat(nodes, edges.shape[1]), squares) / 8.0 for nodes in ends.T]
     return {"reach": _tamed(np.stack([edges, -edges], axis=1), ends, squares), "moment": np.stack(halves, axis=1)}
