@@ -134,7 +134,7 @@ def manufactured_errors(mesh):
         ("quadrilaterals and triangles", "mixed", 2, 24),
         pytest.param("hexahedra", "boxes", 3, 12, marks=pytest.mark.long),
         pytest.param("prisms", "prisms", 3, 12, marks=pytest.mark.long),
-        pytest.param("pyramids", "pyramids", 3, 12, marks=pytest.mark.long),
+        pytest.param("pyramids", "pyramids", 3, 16, marks=pytest.mark.long),
         pytest.param("all four solids", "mixed", 3, 12, marks=pytest.mark.long),
     ],
 )

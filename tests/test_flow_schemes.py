@@ -37,8 +37,8 @@ def full_run(out, scheme, dt, *more, ranks=None):
 )
 @pytest.mark.long
 def test_the_flow_converges_to_rk4s_at_the_schemes_order(out, scheme, order):
-    exact = full_run(out, "rk4", 0.000125)[-1, 1]
-    coarse, fine = (abs(full_run(out, scheme, dt)[-1, 1] - exact) for dt in (0.001, 0.0005))
+    exact = full_run(out, "rk4", 0.000125)[:, 1]
+    coarse, fine = (np.abs(full_run(out, scheme, n * 0.000125)[:, 1] - exact[::n]).max() for n in (8, 4))
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.3)
 
 

@@ -191,7 +191,7 @@ def test_what_it_cannot_promise_the_full_solver_finishes_and_says_so(out, model)
 def test_training_adds_points_where_the_estimate_is_largest_until_the_accuracy_is_met(out, truth, limit, met):
     options = ["parameters.samples=4", "rom.accuracy=2e-4", f"parameters.greedy={limit}"]
     result = do("train", out, set=options)
-    choices = [summary(folder) for folder in sorted(out.glob("greedy/*/choice"))]
+    choices = [summary(folder) for folder in sorted(out.glob("greedy/*/choice"), key=lambda f: int(f.parent.name))]
     assert [max(choice["indicators"]) > 2e-4 for choice in choices] == [True] * (len(choices) - 1) + [not met]
     assert summary(out / "pod")["snapshots"] == 3 + len(choices) <= 4 + limit
     assert ("no estimated error is above" in result.stdout, "is still" in result.stderr) == (met, not met)

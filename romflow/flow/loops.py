@@ -12,7 +12,7 @@ from romflow.flow.settings import Problem
 from romflow.physics.equations import Equations
 from romflow.simd.loop import Loop
 
-_SKEWED_COSINE, _LEAST_DAMPING = 0.1, 0.3
+_SKEWED_COSINE, _LEAST_DAMPING = 0.1, 0.6
 
 
 class Loops(NamedTuple):

@@ -50,11 +50,10 @@ def _inherit(case: Case, folder: Path, key: Key, then: object, now: object) -> C
     return case
 
 
-def _without_coefficients(case: Case, folder: Path) -> Case:
+def _without_coefficients(case: Case) -> Case:
     """For results from before that key: a run without snapshots would be repeated for the new columns."""
     if "coefficients" in case.flow.model_fields_set or case.has_sideslip:
         return case
-    log.info("%s has cl and cd alone, and keeps that: flow.coefficients adds others, such as cm", folder)
     return with_default(case, ("flow", "coefficients"), [])
 
 
@@ -85,6 +84,6 @@ def with_stored_defaults(case: Case, out: Path) -> Case:
                     and not stored["flow"]["coefficients"]
                     and "coefficients" not in given.get("flow", ())
                 ):
-                    case = _without_coefficients(case, folder)
+                    case = _without_coefficients(case)
                 break
     return _with_stored_method(case, out)
