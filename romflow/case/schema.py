@@ -80,9 +80,11 @@ class Case(Section):
     def _with_implied_defaults(self) -> Case:
         """With the defaults that depend on the kind of case."""
         steady, tables = self.time.steady, dict(self) | {"boundaries": with_partners(self.boundaries)}
+        # An unsteady accuracy binds every output, and each further one costs modes.
+        usual = () if self.rom.accuracy and not steady else USUAL
         lateral = LATERAL if self.has_sideslip else ()
         for applies, table, key, value in (
-            (True, "flow", "coefficients", [name for name in (*USUAL, *lateral) if name not in self.probes]),
+            (True, "flow", "coefficients", [name for name in (*usual, *lateral) if name not in self.probes]),
             (steady and self.design.ranges, "rom", "methods", (DWR,)),
             (steady, "pod", "scaling", "variable"),
             (not steady and self.rom.accuracy, "hyper", "spare_methods", ()),

@@ -58,7 +58,8 @@ class Flow(Section):
     """The point that moments are taken about."""
     coefficients: Several[str] = USUAL
     """Those that follow `cl` and `cd` in every run, from [this table](outputs.md#forces-and-moments). `cl@flap` is that
-    of one marker. With sideslip the default has `cs`, `c_roll` and `c_yaw` too."""
+    of one marker. With sideslip the default has `cs`, `c_roll` and `c_yaw` too, and with an unsteady `rom.accuracy`
+    it has none but those."""
     target_cl: Real | None = None
     """A steady run finds the angle of attack that gives this lift, starting from `angle_of_attack`."""
     body_force: Point | None = None
