@@ -12,6 +12,7 @@ from romflow.flow.coefficients import LATERAL, USUAL
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.mesh.files import write_mesh
 from romflow.mesh.probes import locate_probes
+from romflow.stages.trim import LiftSearch
 
 AIRFOIL = ROOT / "configs" / "airfoil.toml"
 COARSE = ['mesh={shape="airfoil", cells=32}', "flow.mach=0.5", "flow.angle_of_attack=2", "space.limiter=none"]
@@ -147,6 +148,13 @@ def test_the_angle_that_is_found_for_a_lift_gives_that_lift(tmp_path, ranks):
     romflow("fom", AIRFOIL, "--out", tmp_path / "fixed", set=fixed)
     assert summary(tmp_path / "fixed/fom")["outputs"]["cl"]["value"] == pytest.approx(0.7, rel=2e-5)
     assert found["gradients"]["cd"] == pytest.approx(summary(tmp_path / "fixed/fom")["gradients"]["cd"], rel=1e-4)
+
+
+def test_the_search_for_a_lift_comes_back_from_beyond_the_stall():
+    search = LiftSearch(1.0, {}, 16.0)
+    for _ in range(12):
+        search.next_angle(min(0.11 * search.angle, 1.56 - 0.02 * search.angle))
+    assert search.angle == pytest.approx(1.0 / 0.11)
 
 
 def test_a_lift_beyond_reach_is_a_failure_that_says_so(tmp_path):

@@ -73,7 +73,35 @@ def test_a_driven_channel_gives_poiseuilles_flow(page, kind):
         mesh.points[:, 1],
     )
     error = np.abs(state[:, 1] / state[:, 0] - 4 * y * (1 - y)).max()
+    assert state[np.linalg.norm(mesh.points - 0.5, axis=1).argmin(), 0] == pytest.approx(1.0, abs=1e-7)
     page.check(f"Poiseuille's flow, {kind}", "largest error in velocity", error, "0", 0, 1e-3)
+
+
+def channel(folder, wall):
+    write_mesh(box(4, 16, kind="boxes"), folder / "box.su2")
+    (folder / "case.toml").write_text(
+        'mesh = "box.su2"\nflow = { model = "laminar", mach = 0.3, reynolds = 12, body_force = [0.8, 0] }\n'
+        'time = { scheme = "steady" }\nprobes = { low = [0.5, 0.2] }\n'
+        f'[boundaries]\nleft = {{ kind = "periodic", partner = "right" }}\ntop = {wall}\nbottom = {wall}\n'
+    )
+    return folder / "case.toml"
+
+
+@pytest.mark.long
+def test_a_steady_model_of_a_closed_channel_has_the_full_ones_pressure_and_gradient(tmp_path):
+    case = channel(tmp_path, '{ kind = "no-slip", temperature_ratio = 1 }')
+    options = ["parameters.reynolds=[5, 15]", "hyper.spare_methods=[]"]
+    assert "not accurate" not in romflow("run", case, "--out", tmp_path, set=options, ranks=2).stderr
+    romflow("fom", case, "--out", tmp_path / "near", set=["flow.reynolds=12.001"])
+    true, near, predicted = (
+        summary(tmp_path / run)["outputs"]["low"]["value"] for run in ("fom", "near/fom", "rom/dwr")
+    )
+    assert predicted - 1 == pytest.approx(true - 1, rel=0.01)
+    assert summary(tmp_path / "fom")["gradients"]["low"]["reynolds"] == pytest.approx(1e3 * (near - true), rel=0.01)
+
+
+def test_a_driven_channel_that_cannot_lose_its_heat_is_warned_of(tmp_path):
+    assert "give a wall a temperature_ratio" in romflow("check", channel(tmp_path, '"no-slip"')).stderr
 
 
 def test_a_turn_about_any_axis_is_found():

@@ -129,7 +129,7 @@ class Case(Section):
             if word not in COEFFICIENTS:
                 yield f"flow.coefficients cannot name {word!r}: {suggestion(word, COEFFICIENTS)}"
             elif marker not in (None, *walls):
-                yield f"flow.coefficients: {marker!r} is no wall: {suggestion(str(marker), walls)}"
+                yield f"flow.coefficients: {marker!r} is no wall: the walls are {', '.join(walls) or 'none'}"
             elif name in taken:
                 yield f"flow.coefficients: history.csv has a column {name!r} already"
             taken.append(name)
@@ -138,7 +138,7 @@ class Case(Section):
         elif self.flow.target_cl is not None and "angle_of_attack" in self.probes:
             yield "probes: with flow.target_cl, 'angle_of_attack' names another column of history.csv"
         if self.time.force_tolerance and (not self.time.steady or self.parametric):
-            yield "time.force_tolerance is for one steady run: training needs converged states"
+            yield "time.force_tolerance is for one steady run, without [parameters]"
 
     def _time_mistakes(self) -> Iterator[str]:
         names = [*SCHEMES, *self.schemes]

@@ -39,6 +39,12 @@ def expected_doubts(problem: Problem, mesh: Mesh) -> Iterator[str]:
     """From the whole mesh, before a run."""
     if _is_unlimited(problem) and problem.flow.mach > _TRANSONIC_MACH:
         yield f"at Mach {problem.flow.mach:g} the flow is likely to have shocks, and {_SHOCK_REMEDY}"
+    conditions = problem.boundaries.values()
+    periodic, cooled = any(each.partner for each in conditions), any(each.temperature_ratio for each in conditions)
+    if problem.closed and periodic and any(problem.flow.body_force or ()) and not cooled:
+        yield "flow.body_force can heat this closed domain without end: give a wall a temperature_ratio"
+    if problem.closed and problem.steady and not periodic:
+        yield "a steady run does not keep the mass of a closed domain, so its pressure's level is arbitrary"
     if not (markers := _resolved_walls(problem)):
         return
     walls, edges = no_slip_faces(problem, mesh), edges_of(mesh)

@@ -199,6 +199,11 @@ class Problem:
         return Scheme(self.equations, reconstruction, limited, low_mach, strong_shocks, not self.simplicial)
 
     @property
+    def closed(self) -> bool:
+        """Whether no mass can enter or leave."""
+        return not any(each.condition.face_flux(self) for each in self.boundaries.values())
+
+    @property
     def mirrored(self) -> bool:
         """Whether there are symmetry planes at which the scheme takes in the flow's mirror image."""
         return self.space.revision > 1 and any(CONDITIONS[each.kind].mirror for each in self.boundaries.values())

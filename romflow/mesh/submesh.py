@@ -22,6 +22,7 @@ class Images(NamedTuple):
     masters: Ints  #: (points,) global node numbers
     turns: Ints  #: (points,) positions among the `rotations`
     rotations: Floats  #: (turns, d, d)
+    middle: int  #: the global number of the master that is nearest to the nodes' mean
     #: So many of the first cells and faces are the mesh's own, and the rest are images.
     own_cells: int
     own_faces: int
@@ -29,7 +30,7 @@ class Images(NamedTuple):
     def only(self, points: Ints, cells: np.ndarray, faces: np.ndarray) -> Images:
         """With the `cells` and the `faces` whose booleans are true."""
         counts = int(cells[: self.own_cells].sum()), int(faces[: self.own_faces].sum())
-        return Images(self.masters[points], self.turns[points], self.rotations, *counts)
+        return Images(self.masters[points], self.turns[points], self.rotations, self.middle, *counts)
 
 
 @dataclass(frozen=True)

@@ -91,12 +91,15 @@ def unrolled(whole: Submesh, periods: Sequence[Period]) -> Submesh:
     images = [_carried(own.only(masters[count:][turn_of[count:] == k]), each) for k, each in enumerate(motions)]
     points = _joined([own, *images])
     cells, faces = (positions(reached, each).astype(np.int32) for each in (cells, faces))
+    distances = np.linalg.norm(mesh.points - mesh.points.mean(axis=0), axis=1)
     extended = Submesh(
         replace(mesh, points=points.unmoved, cells=cells, faces=faces, face_markers=markers),
         np.append(whole.nodes, masters[count:]),
         (len(reached),) * (whole.layers + 1),
         whole.wall_distance[masters],
         whole.motion and whole.motion._replace(points=points),
-        Images(masters, turn_of, motions[:, :-1, :-1], len(mesh.cells), int(real.sum())),
+        Images(
+            masters, turn_of, motions[:, :-1, :-1], int(masters[distances.argmin()]), len(mesh.cells), int(real.sum())
+        ),
     )
     return extended.extract(np.arange(count))

@@ -194,8 +194,9 @@ def fom_completed(workspace: Workspace) -> bool:
 
 
 def _warn_early(workspace: Workspace) -> None:
-    """An unsteady run may take days to find the same."""
-    problem = workspace.problem()
+    """An unsteady run may take days to find the same, and one in a closed domain may never end."""
+    if (problem := workspace.problem()).steady and not problem.closed:
+        return
     for doubt in on_root(workspace.comm, lambda: list(expected_doubts(problem, workspace.domain.stored_mesh()))):
         log.warning("%s", doubt)
 
@@ -203,7 +204,7 @@ def _warn_early(workspace: Workspace) -> None:
 def run_fom(workspace: Workspace, variant: Variant | None = None) -> RunSummary:
     """Run what is missing of the start-up and the full model. A variant's own failure is a result, not an error."""
     *startup, main = fom_stages(workspace, variant)
-    if not (workspace.case.time.steady or variant or main.stored()):
+    if not (variant or main.stored()):
         _warn_early(workspace)
     for stage in startup:
         raise_failure(stage.folder, stage.run())

@@ -42,12 +42,14 @@ class LiftSearch:
     def next_angle(self, lift: float) -> float:
         numbers, angle = self._numbers, self.angle
         if abs(turn := angle - numbers.get("last_angle", angle)) > _SMALLEST_SECANT:
-            if not (slope := (lift - numbers["last_cl"]) / turn) > 0.0:
+            if (slope := (lift - numbers["last_cl"]) / turn) > 0.0:
+                numbers["lift_slope"] = slope
+            # Beyond the stall a smaller lift is still to be had, at a smaller angle.
+            elif not (self._target - lift) * angle < 0.0:
                 raise SolutionError(
                     f"to find a lift of {self._target:g}: it is {numbers['last_cl']:.5g} at {angle - turn:.4g} degrees "
                     f"and {lift:.5g} at {angle:.4g}, so it no longer rises with the angle of attack"
                 )
-            numbers["lift_slope"] = slope
         turn = min(max((self._target - lift) / numbers["lift_slope"], -_LARGEST_TURN), _LARGEST_TURN)
         numbers.update({"last_angle": angle, "last_cl": float(lift), ANGLE: float(angle + turn)})
         return self.angle
