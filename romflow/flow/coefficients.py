@@ -68,7 +68,6 @@ class Loads(NamedTuple):
         forces = np.column_stack([columns[name] for name in ("cl", "cd", "cs")]) @ self.wind_axes
         for name, each in COEFFICIENTS.items():
             if each.turn:
-                columns[name] = (
-                    columns[name] + forces @ directions(each, self.wind_axes, self.body_axes, arm)[0]
-                ) / length
+                (direction,) = directions(each, self.wind_axes, self.body_axes, arm)
+                columns[name] = (columns[name] + forces @ direction) / length
         return np.column_stack(list(columns.values()))

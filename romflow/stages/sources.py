@@ -106,7 +106,7 @@ def _stored_model(workspace: Workspace, method: str) -> Source:
     changed = differences(inputs.physics, Physics.of(workspace.provenance.case, mesh, shapes, inputs.parameters))
     tuning = description.tuning(method)
     # Every model has the walls' nodes, but a steady or a tuned one knows its errors only in its own coefficients.
-    only_probes = bool(changed) or not (case.time.steady or tuning)
+    only_probes = bool(changed) or not (case.time.steady or (tuning and "coefficients" in case.flow.model_fields_set))
     changed += _other_outputs(inputs.probes, probes_of(case), only_probes)
     changed += ["basis"] * on_root(workspace.comm, other_basis)
     if case.tunes and method == DEFAULT_METHOD and method in summary["methods"]:
