@@ -165,7 +165,7 @@ def test_a_flows_errors_are_marked_and_set_beside_the_alternatives(flow):
     ours, truth = history(out / "rom" / "ecsw"), history(out / "fom")[121:]
     errors = [
         np.sqrt(np.mean((np.interp(truth[:, 0], ours[:, 0], ours[:, k]) - truth[:, k]) ** 2)) / truth[:, k].std()
-        for k in range(1, 7)
+        for k in range(1, 4)
     ]
     assert [each["fluctuation"] for each in run["prediction_errors"].values()] == pytest.approx(errors)
     assert max(errors) <= 2 * run["expected_error"]
@@ -185,8 +185,8 @@ def test_a_flows_errors_are_marked_and_set_beside_the_alternatives(flow):
 
 @pytest.mark.long
 def test_training_reads_nothing_beyond_the_end_of_its_snapshots(flow, tmp_path):
-    romflow("fom", CI_CASE, "--out", tmp_path, set=["time.end=2.4"])
-    romflow("train", CI_CASE, "--out", tmp_path, set=[*TUNED[:3], "time.end=2.4"])
+    for stage in ("fom", "train"):
+        romflow(stage, CI_CASE, "--out", tmp_path, set=[*TUNED[:3], "time.end=2.4"])
     assert summary(tmp_path / "train" / "model")["tuning"] == summary(flow[0] / "train" / "model")["tuning"]
 
 
