@@ -37,7 +37,7 @@ def measure(mesh: Path) -> None:
     from mpi4py import MPI
 
     from romflow.case.loading import load_case
-    from romflow.flow.boundaries import whole_submesh
+    from romflow.flow.outline import whole_submesh
     from romflow.flow.system import FlowSystem
     from romflow.mesh.files import read_mesh
     from romflow.mesh.graph import reorder

@@ -17,6 +17,16 @@ def publish(path: Path) -> None:
     temporary_path(path).replace(path)
 
 
+def sync_folder(folder: Path) -> None:
+    """Bring the names in a folder to the disk, where its file system can be asked to."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def write_bytes(path: Path, content: bytes) -> None:
     try:
         temporary_path(path).write_bytes(content)

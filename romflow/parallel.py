@@ -137,22 +137,3 @@ def argmax(comm: Comm, values: Floats, labels: Ints) -> tuple[int, int, float]:
 def even_share(comm: Comm, count: int) -> range:
     """This rank's part of `range(count)`."""
     return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-
-
-class RowGatherer:
-    """Brings one distributed vector at a time to rank 0, in the order of the global node numbers."""
-
-    def __init__(self, comm: Comm, nodes: Ints) -> None:
-        self._comm = comm
-        parts = list(gather(comm, nodes))
-        self._counts = np.array([len(part) for part in parts])
-        self._order = np.argsort(np.concatenate(parts)) if parts else None
-
-    def __call__(self, rows: Floats) -> Floats:
-        """All nodes' `rows` on rank 0; no rows elsewhere."""
-        if self._order is None:
-            self._comm.Gatherv(np.ascontiguousarray(rows), None)
-            return rows[:0]
-        whole = np.empty((len(self._order), rows.shape[1]))
-        self._comm.Gatherv(np.ascontiguousarray(rows), [whole, self._counts * rows.shape[1]])
-        return whole.take(self._order, axis=0)

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from romflow.flow import periodic_system
-from romflow.flow.boundaries import whole_submesh
+from romflow.flow.outline import whole_submesh
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.flow.settings import Boundary, Flow, Problem, Space
 from romflow.mesh.elements import SIDES as SIDES_OF

@@ -8,12 +8,12 @@ import pytest
 from flows import SIDES, box, full_model, rough_state, trajectory
 from scipy.special import erf
 
-from romflow.flow.boundaries import wall_distance
 from romflow.flow.conditions import CONDITIONS
 from romflow.flow.conditions.base import Condition, StrongCondition, Term
 from romflow.flow.conditions.fluxes import face_quadrature
 from romflow.flow.conditions.no_slip import NoSlip
 from romflow.flow.models import MODELS, Model
+from romflow.flow.outline import wall_distance
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.flow.system import FlowSystem
 from romflow.mesh.dual import dual_metrics

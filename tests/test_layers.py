@@ -7,6 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "romflow"
 COMMON = {"arrays", "atomic", "errors", "interrupts", "memo", "parallel", "petsc", "section", "shipped", "system"}
+COMMON |= {"slabs"}
 NUMERICS = {"stepping", "basis", "solvers", "analysis", "rom", "bounds"}
 MAY_IMPORT = {
     "simd": set(),
@@ -19,7 +20,7 @@ MAY_IMPORT = {
     "analysis": {"stepping"},
     "rom": {"stepping", "solvers", "basis", "analysis"},
     "bounds": {"stepping", "solvers", "rom"},
-    "store": {"mesh", "rom", "analysis"},
+    "store": {"mesh", "basis", "rom", "analysis"},
     "case": {"mesh", "flow", "stepping", "rom"},
     "pipeline": {"stepping", "analysis", "store", "case"},
     "results": {"flow", "analysis", "store", "case", "pipeline"},

@@ -60,7 +60,7 @@ BASELINE: dict[str, dict[str, Any]] = {
     },
     "startup": {"steady_iterations": 0, "cfl": 100.0, "transient": 0.0, "dt": None, "solution": None},
     "solver": {"petsc_options": "", "gradients": []},
-    "snapshots": {"every": 1},
+    "snapshots": {"every": 1, "precision": "double", "tolerance": None, "modes": None},
     "pod": {
         "energy": None,
         "modes": None,

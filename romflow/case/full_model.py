@@ -159,3 +159,16 @@ class SnapshotSettings(Section):
 
     every: Whole = 1
     """Steps between snapshots. With 0 none is stored."""
+    precision: Word[Literal["double", "single"]] = "double"
+    """With `single` they take half the disk. Checkpoints are always exact."""
+    tolerance: Annotated[Real, Field(ge=1e-12, le=0.01)] | None = None
+    """Compress them: no value errs by more than this share of its variable's range in that snapshot."""
+    modes: Count | None = None
+    """Keep no snapshots, but a POD of so many modes that is updated while the flow runs. Later stages read the
+    snapshots from it, and the run's summary has their `snapshot_error`."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> SnapshotSettings:
+        if self.tolerance and (self.modes or self.precision == "single"):
+            raise ValueError("a tolerance goes with neither modes nor single precision, whose errors it cannot bound")
+        return self

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from romflow.cli.console import PLAIN
+from romflow.cli.options import CaseFile, Out, Overrides, opened
 
 if TYPE_CHECKING:
     from romflow.mesh.mesh import Mesh
 
-app = typer.Typer(help="Inspect, convert, extrude and generate meshes.", **PLAIN)
+app = typer.Typer(help="Inspect, convert, extrude, generate and store meshes.", **PLAIN)
 
 MeshFile = Annotated[Path, typer.Argument(help="A Gmsh, SU2, UGRID or CGNS file.")]
 NewMeshFile = Annotated[Path, typer.Argument(help="The file to write: .msh or .su2.")]
@@ -59,6 +60,15 @@ def extrude(
     from romflow.mesh.files import read_mesh
 
     _write(extrude(read_mesh(file, native=native), thickness, layers, native), target)
+
+
+@app.command()
+def store(case: CaseFile, out: Out = None, overrides: Overrides = None) -> None:
+    """Put a case's mesh and shapes into its output folder, so that no rank of a later job holds the whole mesh."""
+    with opened(case, out, overrides, resumable=False) as workspace:
+        workspace.domain.prepare()
+        if workspace.comm.rank == 0:
+            print(f"{workspace.out / 'mesh'}: {workspace.domain.facts.nodes} nodes")
 
 
 @app.command()

@@ -11,10 +11,8 @@ from romflow.flow.patch import Patch, make_patch
 from romflow.flow.settings import Problem
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.mirrors import InPlanes, Mirrors, Planes, tangential
-from romflow.mesh.motion import Motion, MovingPart, MovingPoints
-from romflow.mesh.periods import Period, find_period
+from romflow.mesh.motion import MovingPart
 from romflow.mesh.submesh import Submesh
-from romflow.mesh.unrolling import unrolled, with_images
 from romflow.mesh.wall_distance import NO_WALL, distance_to_faces
 
 #: Strong conditions with their patches, in rising precedence.
@@ -28,13 +26,11 @@ def faces_of_kind(problem: Problem, mesh: Mesh, kinds: Collection[str]) -> Ints:
 
 def faces_where(problem: Problem, mesh: Mesh, test: Callable[[type[Condition]], bool]) -> Ints:
     """The positions of the faces whose condition passes `test`."""
-    return faces_of_kind(problem, mesh, [word for word, kind in CONDITIONS.items() if test(kind)])
+    return np.flatnonzero(mesh.on_markers(markers_where(problem, test)))
 
 
-def periods_of(problem: Problem, mesh: Mesh) -> list[Period]:
-    """Of a whole mesh. Each goes from the marker that the mesh lists first."""
-    pairs = [(marker, problem.boundaries[marker].partner) for marker in mesh.markers]
-    return [find_period(mesh, a, b) for place, (a, b) in enumerate(pairs) if b in mesh.markers[place:]]
+def markers_where(problem: Problem, test: Callable[[type[Condition]], bool]) -> list[str]:
+    return [name for name, each in problem.boundaries.items() if test(CONDITIONS[each.kind])]
 
 
 def symmetry_planes(problem: Problem, submesh: Submesh) -> Planes:
@@ -51,16 +47,6 @@ def mirror_images(problem: Problem, planes: Planes, points: Floats, edges: Ints)
     return InPlanes(planes.at_nodes(points), planes.at_edges(points, edges))
 
 
-def viscous_walls(problem: Problem, mesh: Mesh, points: MovingPoints) -> MovingPart | None:
-    """The faces from which the wall distance is measured. Only the turbulence model needs it."""
-    if not problem.equations.turbulent:
-        return None
-    surface = mesh.with_simplex_faces()
-    faces = faces_where(problem, surface, lambda kind: kind.viscous_wall)
-    walls = points.part(surface.faces[faces], surface.face_markers[faces])
-    return with_images(walls, periods_of(problem, mesh), mesh.points)
-
-
 def distance_to_walls(problem: Problem, mesh: Mesh, walls: MovingPart | None) -> Floats:
     """(nodes,) the distance to the nearest true wall, with the `walls` at the problem's shape."""
     distance = np.full(len(mesh.points), NO_WALL)
@@ -70,18 +56,6 @@ def distance_to_walls(problem: Problem, mesh: Mesh, walls: MovingPart | None) ->
             faces = walls.elements[offsets == offset]
             distance = np.minimum(distance, offset + distance_to_faces(mesh.points, faces, corners))
     return distance
-
-
-def wall_distance(problem: Problem, mesh: Mesh) -> Floats:
-    """(nodes,) the distance to the nearest true viscous wall of a whole mesh, as that lies."""
-    return distance_to_walls(problem, mesh, viscous_walls(problem, mesh, MovingPoints.fixed(mesh.points)))
-
-
-def whole_submesh(problem: Problem, mesh: Mesh, points: MovingPoints | None = None) -> Submesh:
-    """All nodes as rows, unmoved, with the images that periodic markers need. With `points` it has a motion."""
-    motion = Motion(points, viscous_walls(problem, mesh, points)) if points else None
-    whole = Submesh.whole(mesh, wall_distance(problem, mesh), problem.on(mesh).layers, motion)
-    return unrolled(whole, periods) if (periods := periods_of(problem, mesh)) else whole
 
 
 def face_values(problem: Problem) -> dict[str, list[float]]:

@@ -29,14 +29,14 @@ def _is_unlimited(problem: Problem) -> bool:
     return problem.space.limiter == "none" and problem.space.reconstruction != "constant"
 
 
-def _resolved_walls(problem: Problem) -> list[str]:
+def resolved_walls(problem: Problem) -> list[str]:
     return [
         name for name, each in problem.boundaries.items() if CONDITIONS[each.kind].fixes_velocity
     ] * problem.equations.turbulent
 
 
 def expected_doubts(problem: Problem, mesh: Mesh) -> Iterator[str]:
-    """From the whole mesh, before a run."""
+    """Before a run, from a mesh that has at least the cells on the `resolved_walls`."""
     if _is_unlimited(problem) and problem.flow.mach > _TRANSONIC_MACH:
         yield f"at Mach {problem.flow.mach:g} the flow is likely to have shocks, and {_SHOCK_REMEDY}"
     conditions = problem.boundaries.values()
@@ -45,7 +45,7 @@ def expected_doubts(problem: Problem, mesh: Mesh) -> Iterator[str]:
         yield "flow.body_force can heat this closed domain without end: give a wall a temperature_ratio"
     if problem.closed and problem.steady and not periodic:
         yield "a steady run does not keep the mass of a closed domain, so its pressure's level is arbitrary"
-    if not (markers := _resolved_walls(problem)):
+    if not (markers := resolved_walls(problem)):
         return
     walls, edges = no_slip_faces(problem, mesh), edges_of(mesh)
     edges = np.vstack([edges, edges[:, ::-1]])
@@ -66,7 +66,7 @@ def found_doubts(problem: Problem, mach: float, surface: Mapping[str, np.ndarray
     """From a run's last state: its `largest_mach`, and the columns of its surface."""
     if _is_unlimited(problem) and mach > _SHOCKING_MACH:
         yield f"the flow reaches Mach {mach:.3g}, and {_SHOCK_REMEDY}"
-    for marker in _resolved_walls(problem):
+    for marker in resolved_walls(problem):
         y_plus = surface["y_plus"][surface["marker"] == marker]
         if (median := np.median(y_plus)) > _LARGEST_Y_PLUS:
             found = f"has a median of {median:.0f} and reaches {y_plus.max():.0f}"

@@ -69,9 +69,10 @@ def adjacency(mesh: Mesh) -> csr_matrix:
     return _pattern(edges_of(mesh), len(mesh.points))
 
 
-def reach(edges: Ints, nodes: int, layers: int) -> csr_matrix:
-    """(nodes, nodes) ones at the nodes that are at most so many edges apart."""
-    pattern = one = (_pattern(edges, nodes) + identity(nodes)).astype(bool)
+def reach(edges: Ints, nodes: int, layers: int, rows: int) -> csr_matrix:
+    """(rows, nodes) ones at the nodes that are at most so many edges from each of the first ones."""
+    one = (_pattern(edges, nodes) + identity(nodes)).astype(bool)
+    pattern = one[:rows]
     for _ in range(layers - 1):
         pattern = pattern @ one
     return pattern.astype(np.float32)

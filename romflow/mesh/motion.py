@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,11 @@ class MovingPoints(NamedTuple):
     def fixed(cls, points: Floats) -> MovingPoints:
         return cls((), points, np.zeros((0, *points.shape)))
 
+    @classmethod
+    def joined(cls, parts: Sequence[MovingPoints]) -> MovingPoints:
+        unmoved, displacements = [part.unmoved for part in parts], [part.displacements for part in parts]
+        return cls(parts[0].names, np.concatenate(unmoved), np.concatenate(displacements, axis=1))
+
     def at(self, values: Mapping[str, float]) -> Floats:
         """A shape without a value is at 0. A point rounds alike in every subset of the points."""
         points = self.unmoved.copy()
@@ -54,6 +59,15 @@ class MovingPart(NamedTuple):
     points: MovingPoints
     elements: Ints
     markers: Ints | None  #: of each face
+
+    @classmethod
+    def joined(cls, parts: Sequence[MovingPart]) -> MovingPart:
+        """They share no point."""
+        starts = np.cumsum([0, *(len(part.points.unmoved) for part in parts)]).tolist()
+        elements = np.concatenate([part.elements + start for part, start in zip(parts, starts, strict=False)])
+        markers = [part.markers for part in parts if part.markers is not None]
+        points = MovingPoints.joined([part.points for part in parts])
+        return cls(points, elements, np.concatenate(markers) if markers else None)
 
     def refuse_folds(self, values: Mapping[str, float]) -> None:
         """For cells."""

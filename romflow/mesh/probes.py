@@ -1,7 +1,8 @@
 """Points at which a field is interpolated linearly within their cell."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,24 +54,49 @@ def _nearest_in(mesh: Mesh, cells: Ints, point: Floats) -> tuple[Floats, Floats]
     return weights, misses
 
 
-def locate_probes(mesh: Mesh, probes: Mapping[str, Sequence[float]]) -> Probes:
-    """Find each probe's cell."""
+class _Find(NamedTuple):
+    """The best that some cells have for a probe."""
+
+    miss: float
+    reach: float
+    nodes: Ints
+    weights: Floats
+
+
+def locate_probes(
+    mesh: Mesh,
+    probes: Mapping[str, Sequence[float]],
+    numbers: Ints | None = None,
+    allgather: Callable[[Any], list[Any]] = lambda own: [own],
+) -> Probes:
+    """Find each probe's cell. The mesh may be a rank's share of the cells, with its nodes' global `numbers`."""
     nodes = np.zeros((len(probes), mesh.cells.shape[1]), dtype=np.int64)
     weights = np.zeros(nodes.shape)
     corners = mesh.points[mesh.cells if probes else mesh.cells[:0]]
     low, high = corners.min(axis=1), corners.max(axis=1)
     reach = _REACH * (high - low).max(axis=1)
+
+    def finds(point: Floats) -> Iterator[_Find]:
+        if len(near := np.flatnonzero(np.maximum(low - point, point - high).max(axis=1) <= reach)):
+            coordinates, miss = _nearest_in(mesh, mesh.cells[near], point)
+            own, best = mesh.cells[near[miss.argmin()]], miss.argmin()
+            yield _Find(miss[best], reach[near[best]], own if numbers is None else numbers[own], coordinates[best])
+
     for index, (name, given) in enumerate(probes.items()):
         if len(given) < mesh.dimension:
             raise InputError(f"probes.{name} has two coordinates, but the mesh is three-dimensional: give x, y and z")
         point = mesh.position(given)
-        near = np.flatnonzero(np.maximum(low - point, point - high).max(axis=1) <= reach)
-        coordinates, miss = _nearest_in(mesh, mesh.cells[near], point)
-        if len(near) == 0 or miss.min() > reach[near[miss.argmin()]]:
-            nearest = mesh.points[np.linalg.norm(mesh.points - point, axis=1).argmin()]
+        found = min(itertools.chain(*allgather(list(finds(point)))), key=lambda each: each.miss, default=None)
+        if found is None or found.miss > found.reach:
+            nearest = _nearest_point(np.concatenate(allgather(_nearest_point(mesh.points, point))), point)[0]
             raise InputError(
                 f"probes.{name} at {format_point(point)} lies outside the mesh; the nearest node is at "
                 f"{format_point(nearest)}"
             )
-        nodes[index], weights[index] = mesh.cells[near[miss.argmin()]], coordinates[miss.argmin()]
+        nodes[index], weights[index] = found.nodes, found.weights
     return Probes(tuple(probes), nodes, weights)
+
+
+def _nearest_point(points: Floats, point: Floats) -> Floats:
+    """(1, d), or without any `points` (0, d)."""
+    return points[np.argsort(np.linalg.norm(points - point, axis=1), kind="stable")[:1]]

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from romflow.arrays import Floats, Ints, positions
 from romflow.errors import InputError
 from romflow.mesh.elements import edge_ends
-from romflow.mesh.graph import distinct_edges, edges_of
+from romflow.mesh.graph import distinct_edges, edges_of, reach
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import Motion
 
@@ -107,6 +108,14 @@ class Submesh:
             return edges
         rows, others = np.vstack([edges, edges[:, ::-1]])[np.append(*edges.T) < self.rows].T
         return distinct_edges(np.column_stack([rows, self.sources()[others]]))
+
+    def reach(self, count: int) -> csr_matrix:
+        """(rows, the whole mesh's `count` of nodes) ones at those whose state each row reads."""
+        points = reach(edges_of(self.mesh), len(self.mesh.points), self.layers, self.rows)
+        entries = points.data, self.nodes[self.sources()][points.indices], points.indptr
+        nodes = csr_matrix(entries, (self.rows, count))
+        nodes.sum_duplicates()
+        return nodes.sign()
 
     def without_images(self) -> Mesh:
         """Of a whole mesh: its own points and cells, and the faces that are not periodic."""

@@ -32,20 +32,14 @@ def _carried(points: MovingPoints, motion: Floats) -> MovingPoints:
     return MovingPoints(points.names, points.unmoved @ turn + motion[:-1, -1], points.displacements @ turn)
 
 
-def _joined(parts: Sequence[MovingPoints]) -> MovingPoints:
-    unmoved, displacements = [part.unmoved for part in parts], [part.displacements for part in parts]
-    return MovingPoints(parts[0].names, np.concatenate(unmoved), np.concatenate(displacements, axis=1))
-
-
 def with_images(walls: MovingPart, periods: Sequence[Period], points: Floats) -> MovingPart:
     """Some faces together with those of their images that may be nearest to one of the mesh's `points`."""
     if not periods:
         return walls
-    assert walls.markers is not None
     offsets = product(*(range(-count, count + 1) for count in (each.images_in_reach(points) for each in periods)))
-    copies = [_carried(walls.points, _motion(periods, each)) for each in offsets]
-    elements = np.concatenate([walls.elements + k * len(walls.points.unmoved) for k in range(len(copies))])
-    return MovingPart(_joined(copies), elements, np.tile(walls.markers, len(copies)))
+    return MovingPart.joined(
+        [walls._replace(points=_carried(walls.points, _motion(periods, each))) for each in offsets]
+    )
 
 
 def _keys(count: int, periods: Sequence[Period]) -> Ints:
@@ -62,16 +56,26 @@ def _offset(number: int, digits: int) -> list[int]:
     return [biased // _BASE**digit % _BASE - _BASE // 2 for digit in range(digits)]
 
 
-def check_periodic(points: MovingPoints, periods: Sequence[Period]) -> None:
+def check_periodic(points: MovingPoints, nodes: Ints, periods: Sequence[Period]) -> None:
+    """The `points` are those of some ascending `nodes`, which include the periods'."""
     for period, (name, moves) in product(periods, zip(points.names, points.displacements, strict=True)):
-        own, other = moves[period.pairs.T]
+        own, other = moves[np.searchsorted(nodes, period.pairs.T)]
         if np.abs(own @ period.rotation.T - other).max() > 1e-6 * np.abs(moves).max():
             first, second = period.markers
             raise InputError(f"shapes.{name} moves the periodic markers '{first}' and '{second}' differently")
 
 
-def unrolled(whole: Submesh, periods: Sequence[Period]) -> Submesh:
-    """The same rows, without the periodic markers' faces, and with images as their layers."""
+def master_of(node: int, periods: Sequence[Period]) -> int:
+    for period in periods:
+        node = next(iter(period.pairs[period.pairs[:, 1] == node, 0].tolist()), node)
+    return node
+
+
+def unrolled(whole: Submesh, periods: Sequence[Period], middle: int) -> Submesh:
+    """The same rows, without the periodic markers' faces, and with images as their layers.
+
+    The periods' pairs are positions among the rows, whose global numbers ascend. `middle` is as in `Images`.
+    """
     mesh, count = whole.mesh, whole.rows
     reached = keys = _keys(count, periods)
     for _ in range(whole.layers):
@@ -89,17 +93,14 @@ def unrolled(whole: Submesh, periods: Sequence[Period]) -> Submesh:
     motions = np.array([_motion(periods, _offset(number, len(periods))) for number in numbers.tolist()])
     # The new points are in the order of their offsets.
     images = [_carried(own.only(masters[count:][turn_of[count:] == k]), each) for k, each in enumerate(motions)]
-    points = _joined([own, *images])
+    points = MovingPoints.joined([own, *images])
     cells, faces = (positions(reached, each).astype(np.int32) for each in (cells, faces))
-    distances = np.linalg.norm(mesh.points - mesh.points.mean(axis=0), axis=1)
     extended = Submesh(
         replace(mesh, points=points.unmoved, cells=cells, faces=faces, face_markers=markers),
-        np.append(whole.nodes, masters[count:]),
+        np.append(whole.nodes, whole.nodes[masters[count:]]),
         (len(reached),) * (whole.layers + 1),
         whole.wall_distance[masters],
         whole.motion and whole.motion._replace(points=points),
-        Images(
-            masters, turn_of, motions[:, :-1, :-1], int(masters[distances.argmin()]), len(mesh.cells), int(real.sum())
-        ),
+        Images(whole.nodes[masters], turn_of, motions[:, :-1, :-1], middle, len(mesh.cells), int(real.sum())),
     )
     return extended.extract(np.arange(count))

@@ -18,7 +18,9 @@ from romflow.pipeline.summaries import RunSummary
 from romflow.stepping.march import Level
 from romflow.store.files import csv_text, write_json
 from romflow.store.histories import read_history, write_history
-from romflow.store.segments import Checkpoint, SegmentWriter, read_checkpoint
+from romflow.store.segment_writer import SegmentWriter
+from romflow.store.segments import Checkpoint, read_checkpoint
+from romflow.store.snapshots import SnapshotForm
 
 log = logging.getLogger("romflow")
 
@@ -35,12 +37,15 @@ class Job(ABC):
         columns: the names of the values that `measure` returns.
         facts: entries for the summary.
         rows: the global nodes at which this rank holds the coordinates; None if every rank holds them all.
+        snapshot_rows: the same for its snapshots, of which with None those of rank 0 are stored.
         progress_seconds: the bounds within which the time between progress lines grows with the run's age.
     """
 
     columns: Sequence[str]
     facts: dict[str, Any]
     rows: Ints | None = None
+    snapshot_rows: Ints | None = None
+    snapshot_form = SnapshotForm()
     progress_seconds = (5.0, 60.0)
 
     @abstractmethod
@@ -55,11 +60,7 @@ class Job(ABC):
 
     @abstractmethod
     def snapshots(self, level: Level) -> list[Floats]:
-        """The vectors to store at this step, whole on rank 0."""
-
-    def whole(self, coordinates: Floats) -> Floats:
-        """All coordinates, on rank 0."""
-        return coordinates
+        """The vectors to store at this step."""
 
     def progress(self, level: Level, values: Floats, steps: int) -> str:
         """A line for the log, from what `measure` gave."""
@@ -109,28 +110,21 @@ class _Recorder:
     """Rank 0's side of a run."""
 
     def __init__(self, folder: Path, label: str, job: Job, steps: int) -> None:
-        self._label, self._job, self._steps, self.columns = label, job, steps, ["time", *job.columns]
-        self.segments = SegmentWriter(folder)
+        self._label, self._job, self._steps = label, job, steps
         # Rows past the last checkpoint will be computed again.
-        write_history(folder, self.columns, read_history(folder))
+        write_history(folder, ["time", *job.columns], read_history(folder))
         self.history = (folder / "history.csv").open("a", encoding="utf-8")
         self._checkpoints, self._progress = _Pace(_CHECKPOINT_SECONDS), _Pace(job.progress_seconds)
 
-    def record(self, level: Level, values: Floats, snapshots: list[Floats]) -> bool:
+    def record(self, level: Level, row: Floats) -> bool:
         """Returns whether a checkpoint is due."""
-        row = np.append(level.time, values)
-        self.segments.add_row(row)
         self.history.write(csv_text([row.tolist()]))
-        for snapshot in snapshots:
-            self.segments.add_snapshot(level.time, snapshot)
         if self._progress.due():
             self.history.flush()
-            log.info("%s: %s", self._label, self._job.progress(level, values, self._steps))
+            log.info("%s: %s", self._label, self._job.progress(level, row[1:], self._steps))
         return self._checkpoints.due()
 
     def close(self) -> None:
-        """Let go of the files. What follows the last checkpoint is of no use, and may have met a full disk."""
-        self.segments.abandon()
         with contextlib.suppress(OSError):
             self.history.close()
 
@@ -140,6 +134,7 @@ class Run:
 
     def __init__(self, output: OutputFolder, folder: Path, steps: int, job: Job) -> None:
         self._comm, self._folder, self._job, self._stop = output.comm, folder, job, output.stop
+        self._segments = SegmentWriter(folder, self._comm, job.rows, job.snapshot_rows, job.snapshot_form)
         with collective_errors(self._comm):
             stored = read_checkpoint(folder, job.rows)
             if self._comm.rank == 0:
@@ -158,11 +153,13 @@ class Run:
 
     def _record(self) -> tuple[bool, str | None]:
         """Whether a checkpoint is due, and why the run should stop."""
-        values, snapshots = self._job.measure(self.level), self._job.snapshots(self.level)
+        row = np.append(self.level.time, self._job.measure(self.level))
+        self._segments.add(row, self._job.snapshots(self.level))
         now = time.perf_counter()
         self._longest_step, self._last_record = max(self._longest_step, now - self._last_record), now
         with collective_errors(self._comm):
-            due = self._comm.rank == 0 and self._recorder.record(self.level, values, snapshots)
+            self._segments.write()
+            due = self._comm.rank == 0 and self._recorder.record(self.level, row)
         dues, reasons = zip(*self._comm.allgather((due, self._stop.reason(self._longest_step))), strict=True)
         return dues[0], next(filter(None, reasons), None)
 
@@ -170,14 +167,15 @@ class Run:
         level = self.level
         if level.step > self._committed:
             self._tick()
-            checkpoint = Checkpoint(level.step, level.time, [self._job.whole(x) for x in level.past], self._numbers)
-            on_root(self._comm, lambda: self._recorder.segments.commit(checkpoint, self._recorder.columns))
+            self._segments.commit(Checkpoint(*level[:3], self._numbers), ["time", *self._job.columns])
             self._committed = level.step
 
     def _summarise(self, status: str, **more: Any) -> RunSummary:
         self._tick()
         summary = {"status": status, "steps": self.level.step, "time": self.level.time}
         summary |= {"ranks": self._comm.size, **self._job.facts, **self._numbers, **more}
+        if (error := self._segments.error) is not None:
+            summary["snapshot_error"] = error
 
         def write() -> RunSummary:
             self._recorder.history.flush()
@@ -206,11 +204,14 @@ class Run:
         except SolutionError as error:
             status, failure = "failed", {"message": str(error)}
         self._checkpoint()
+        self._segments.finish()
         self._tick()
         self._job.finish(self._folder, self.level)
         self._clock = time.perf_counter()
         return self._summarise(status, **failure)
 
     def close(self) -> None:
+        """Let go of the files. What follows the last checkpoint is of no use, and may have met a full disk."""
+        self._segments.abandon()
         if self._comm.rank == 0:
             self._recorder.close()

@@ -27,6 +27,7 @@ class RunSummary(TypedDict, total=False):
     residual: float
     settled: float
     angle_of_attack: float
+    snapshot_error: float
     mass_flow: dict[str, float]
     warnings: list[str]
     # Of a reduced model

@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 from romflow.analysis.dmd import Dmd
 from romflow.analysis.histories import History, split_at, statistics
-from romflow.flow.outputs import output_submesh
 from romflow.parallel import on_root
 from romflow.pipeline.records import read_record
 from romflow.pipeline.summaries import RunSummary
@@ -19,6 +18,7 @@ from romflow.rom.reduced_basis import BasisMetadata
 from romflow.stages.flow_models import FlowFamily
 from romflow.stages.fom import Variant, run_fom
 from romflow.stages.records import BasisInputs
+from romflow.stages.sample_meshes import output_mesh
 from romflow.stages.sources import source_history
 from romflow.stages.workspace import Workspace
 from romflow.stepping.march import step_count
@@ -48,10 +48,10 @@ def _fitted_run(name: str, history: History, seconds: float, **facts: Any) -> Na
 
 def _dmd(workspace: Workspace) -> NamedRun:
     """In a tuned model's span, or else in the basis. Its seconds are those of its forecast, without its fit."""
-    case, whole, probes = workspace.case, workspace.domain.whole(), workspace.domain.facts.probes
+    case, probes = workspace.case, workspace.domain.facts.probes
     path = workspace.span_path if case.tunes and workspace.span_path.exists() else workspace.basis_path
-    metadata, output_mesh = load_metadata(path), output_submesh(workspace.problem(), whole, probes)
-    family = FlowFamily(case, output_mesh, OutputMesh(output_mesh, probes), MPI.COMM_SELF)
+    metadata, outputs = load_metadata(path), output_mesh(workspace)
+    family = FlowFamily(case, outputs, OutputMesh(outputs, probes), MPI.COMM_SELF)
     basis, dmd = load_basis(path, family.nodes), Dmd.validated(metadata.projection.coordinates)
     count = step_count(case.rom.end or case.time.end or 0.0, metadata.spacing) + 1
     outputs_along(family, basis, {}, dmd.path(1))
@@ -80,6 +80,6 @@ def _from_training_runs(workspace: Workspace, metadata: BasisMetadata) -> list[N
 
 
 def fitted_baselines(workspace: Workspace) -> list[NamedRun]:
-    """On rank 0, once there is a basis: what the same snapshots predict without the equations."""
+    """On rank 0, with a basis and a prepared domain: what the same snapshots predict without the equations."""
     metadata = load_metadata(workspace.basis_path)
     return _from_training_runs(workspace, metadata) if metadata.samples.parameters else [_dmd(workspace)]

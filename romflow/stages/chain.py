@@ -87,6 +87,8 @@ def run_all(workspace: Workspace, jobs: int = 1) -> dict[str, RunSummary]:
 
         coarse = coarse_full_runs(workspace, reduced.values()) if case.wants_baselines else []
 
+        workspace.domain.prepare()
+
         def write() -> None:
             runs = [NamedRun(name, each, read_history(workspace.out / "rom" / name)) for name, each in reduced.items()]
             compare(

@@ -5,17 +5,21 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
+
 from romflow.analysis.time_step import FEWEST_SNAPSHOTS
 from romflow.basis.pod import least_memory
 from romflow.errors import InputError
 from romflow.flow.doubts import expected_doubts
+from romflow.flow.outline import periods_of
 from romflow.mesh.mesh import Mesh
-from romflow.parallel import on_root
+from romflow.mesh.motion import MovingPoints
+from romflow.mesh.unrolling import check_periodic
+from romflow.parallel import collective_errors, on_root
 from romflow.rom.tuning.folds import FEWEST_TUNING_SNAPSHOTS
 from romflow.rom.weighting import PROJECTIONS, users_weighting
 from romflow.solvers.krylov import check_options
-from romflow.stages.domain import MeshFacts
-from romflow.stages.estimates import TYPICAL_MODES, estimates
+from romflow.stages.estimates import TYPICAL_MODES, estimates, stored_states
 from romflow.stages.first_states import check_solution, solution_digest
 from romflow.stages.flow_models import read_weighting
 from romflow.stages.shapes import check_folds
@@ -56,36 +60,48 @@ def check_settings(workspace: Workspace, reduces: bool) -> None:
         raise InputError(f"{source}: the time step 'auto' takes at least {FEWEST_SNAPSHOTS} snapshots: raise time.end")
 
 
-def check_sizes(workspace: Workspace, facts: MeshFacts, reduces: bool) -> None:
+def check_sizes(workspace: Workspace, nodes: int, dimension: int, reduces: bool) -> None:
     """What needs the mesh's size. On rank 0."""
-    case, variables = workspace.case, workspace.case.problem(facts.dimension).equations.unknowns
+    case, variables = workspace.case, workspace.case.problem(dimension).equations.unknowns
     try:
         check_options(case.solver.petsc_options)
         if case.rom.weighting:
-            users_weighting(read_weighting(case.rom.weighting), [], facts.nodes, variables, workspace.comm)
+            users_weighting(read_weighting(case.rom.weighting), [], nodes, variables, workspace.comm)
     except InputError as error:
         raise InputError(f"{workspace.source}: {error}") from None
     runs, count = case.training_runs, case.snapshot_count
     if reduces:
-        needed = least_memory(facts.nodes * variables, runs * count, case.pod.backend)
+        needed = least_memory(nodes * variables, runs * count, case.pod.backend)
         if needed > case.pod.memory_mb * 1e6:
             raise InputError(
                 f"{workspace.source}: the POD of {runs * count} snapshots needs {needed / 1e6:.1f} MB on each rank: "
                 "raise pod.memory_mb or snapshots.every"
             )
         sample_settings(workspace, min(case.pod.modes or 1, runs * count), variables)
-    place, size = _existing_parent(workspace.out), 8.0 * runs * count * facts.nodes * variables
+    place, size = _existing_parent(workspace.out), 8.0 * runs * stored_states(case) * nodes * variables
     if size > (free := shutil.disk_usage(place).free) and not (workspace.out / "pod").exists():
         log.warning("the snapshots will take %s, and %s has %s free", _bytes(size), place, _bytes(free))
 
 
-def check_shapes(workspace: Workspace, mesh: Mesh, reduces: bool, stored: bool) -> None:
-    """On rank 0. Unless their displacements are to be `stored`, it writes nothing."""
-    points = workspace.domain.moving_points(mesh, stored)
-    try:
-        check_folds(workspace.case, mesh, points, reduces)
-    except InputError as error:
-        raise InputError(f"{workspace.source}: {error}") from None
+def _check_stored_shapes(workspace: Workspace, reduces: bool) -> None:
+    """Each rank looks at its share of the cells."""
+    domain = workspace.domain
+    periods, share = domain.outline.periods, domain.cell_share()
+    with collective_errors(workspace.comm), domain.stored.blaming_the_case():
+        if periods and workspace.comm.rank == 0:
+            seams = domain.surface([marker for period in periods for marker in period.markers])
+            check_periodic(domain.moving_points(seams), seams.nodes, periods)
+        check_folds(workspace.case, share.mesh, domain.moving_points(share), reduces)
+
+
+def _check_shapes(workspace: Workspace, mesh: Mesh, reduces: bool) -> None:
+    """On rank 0. It writes nothing."""
+    case, stored, names = workspace.case, workspace.domain.stored, tuple(workspace.case.shapes)
+    found = stored.displacements(mesh, names)
+    points = MovingPoints(names, mesh.points, np.array([found[name] for name in names]))
+    with stored.blaming_the_case():
+        check_periodic(points, np.arange(len(mesh.points)), periods_of(case.problem(mesh.dimension), mesh))
+        check_folds(case, mesh, points, reduces)
 
 
 def preflight(workspace: Workspace, reduces: bool, needs_mesh: bool = True) -> None:
@@ -93,10 +109,10 @@ def preflight(workspace: Workspace, reduces: bool, needs_mesh: bool = True) -> N
     on_root(workspace.comm, lambda: check_settings(workspace, reduces))
     if needs_mesh:
         facts = workspace.domain.facts
-        on_root(workspace.comm, lambda: check_sizes(workspace, facts, reduces))
+        on_root(workspace.comm, lambda: check_sizes(workspace, facts.nodes, facts.dimension, reduces))
         on_root(workspace.comm, lambda: check_solution(workspace, facts.dimension))
         if workspace.case.shapes:
-            on_root(workspace.comm, lambda: check_shapes(workspace, workspace.domain.stored_mesh(), reduces, True))
+            _check_stored_shapes(workspace, reduces)
 
 
 def preflight_rom(workspace: Workspace) -> None:
@@ -116,13 +132,13 @@ def run_check(workspace: Workspace, ranks: int) -> None:
 
     def work() -> None:
         check_settings(workspace, reduces)
-        workspace.domain.file_hash()
+        workspace.domain.stored.file_hash()
         solution_digest(workspace)
-        mesh, facts = workspace.domain.examine()
-        check_sizes(workspace, facts, reduces)
-        check_solution(workspace, facts.dimension)
+        mesh = workspace.domain.stored.examine()
+        check_sizes(workspace, len(mesh.points), mesh.dimension, reduces)
+        check_solution(workspace, mesh.dimension)
         if case.shapes:
-            check_shapes(workspace, mesh, reduces, False)
+            _check_shapes(workspace, mesh, reduces)
         doubts = list(expected_doubts(case.problem(mesh.dimension), mesh))
         for doubt in doubts:
             log.warning("%s", doubt)
@@ -133,7 +149,7 @@ def run_check(workspace: Workspace, ranks: int) -> None:
         log.info("%s: %s", workspace.source, "it can run, but see the warnings" if doubts else "no mistake found")
         log.info(
             "%s nodes, %s cells, %d full runs with %d snapshots each",
-            f"{facts.nodes:,}",
+            f"{len(mesh.points):,}",
             f"{len(mesh.cells):,}",
             runs,
             count,

@@ -1,189 +1,185 @@
-"""A case's mesh: reading it, checking the case against it, and giving each rank its part."""
+"""A case's stored mesh, and each rank's parts of it."""
 
-import hashlib
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from romflow.arrays import Floats
+from romflow.arrays import Ints
 from romflow.case.schema import Case
-from romflow.errors import InputError, suggestion
-from romflow.flow.boundaries import periods_of, whole_submesh
-from romflow.mesh.files import companion_files, read_mesh
-from romflow.mesh.graph import partition, reorder
+from romflow.flow.outline import Outline
+from romflow.mesh.distributed import DistributedMesh
+from romflow.mesh.excerpts import Excerpt, MeshSource, ScannedMesh, excerpt_of, neighbourhood, surface
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import MovingPoints
+from romflow.mesh.partitioning import available_engine, own_nodes
 from romflow.mesh.probes import Probes, locate_probes
 from romflow.mesh.submesh import Submesh
-from romflow.parallel import collective_errors, on_root, scatter
+from romflow.parallel import collective_errors, even_share, on_root
 from romflow.pipeline.folder import OutputFolder
-from romflow.pipeline.records import Provenance, fingerprint, read_record
-from romflow.stages.records import MeshInputs
-from romflow.stages.shapes import displacements, shape_digest, sliding_markers
+from romflow.stages.stored_mesh import StoredMesh
 from romflow.store.files import open_hdf5
-from romflow.store.meshes import load_mesh, mesh_hash, save_mesh
-from romflow.store.temporary import create_hdf5
-
-# Jobs that start together wait this long for the one that stores the mesh.
-_PATIENCE_SECONDS = 600.0
+from romflow.store.meshes import mesh_hash
+from romflow.store.slices import read_rows
 
 
 class MeshFacts(NamedTuple):
     hash: str
     nodes: int
     dimension: int
+    blank: Mesh  #: without any node: its markers and kinds of cells
     probes: Probes
     shapes: dict[str, str]  #: the digest of each one's displacement
 
 
+class Slab(NamedTuple):
+    """A rank's `even_share` of the nodes, with all cells and faces that touch them."""
+
+    excerpt: Excerpt
+    own: slice  #: of the excerpt's nodes
+
+    @classmethod
+    def whole(cls, mesh: Mesh) -> "Slab":
+        return cls(Excerpt.whole(mesh), slice(None))
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.excerpt.mesh
+
+    def own_cells(self) -> Ints:
+        """Those whose first corner is its own, with global node numbers. Each cell is one slab's."""
+        start, stop, _ = self.own.indices(len(self.excerpt.nodes))
+        cells = self.mesh.cells
+        return self.excerpt.nodes[cells[(cells[:, 0] >= start) & (cells[:, 0] < stop)]].astype(cells.dtype)
+
+
 class Domain:
-    """Every method and property is collective, but for those that say they run on rank 0."""
+    """Every method and property is collective, but for those that say `alone`. One rank may call these by itself."""
 
     def __init__(self, case: Case, source: Path, output: OutputFolder) -> None:
-        self._case, self._source, self._output = case, source, output
-        self._folder = output.root / "mesh"
+        self._case, self._comm, self.stored = case, output.comm, StoredMesh(case, source, output)
 
-    def _files(self) -> list[Path]:
-        path = self._case.mesh
-        if isinstance(path, Path) and not path.is_file():
-            raise InputError(f"{self._source}: mesh: there is no file {path}")
-        return [path, *companion_files(path)] if isinstance(path, Path) else []
+    @contextlib.contextmanager
+    def _distributed(self) -> Iterator[DistributedMesh]:
+        with contextlib.ExitStack() as files:
+            with collective_errors(self._comm):
+                mesh = files.enter_context(self.stored.opened())
+            yield DistributedMesh(mesh, self._comm)
 
-    def file_hash(self) -> str:
-        """On rank 0. For a generated mesh it is the generator's settings."""
-        if not isinstance(self._case.mesh, Path):
-            return repr(sorted(self._case.mesh))
-        digests = []
-        for part in self._files():
-            with part.open("rb") as file:
-                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-        return "+".join(digests)
+    def cell_share(self) -> Excerpt:
+        """This rank's `even_share` of the cells, once `facts` is known."""
+        if self._comm.size == 1:
+            return Excerpt.whole(self.stored.load())
+        with self._distributed() as mesh:
+            return excerpt_of(mesh, mesh.read_cells, None)
 
-    def file_stamp(self) -> list[list[int]]:
-        """On rank 0. While it stays the same and is not empty, so does `file_hash`."""
-        return [[status.st_size, status.st_mtime_ns, status.st_ino] for status in map(Path.stat, self._files())]
-
-    def stored_mesh(self) -> Mesh:
-        """On rank 0, once `facts` is known: the mesh in the order of all stored results."""
-        with open_hdf5(self._folder / "mesh.h5", "mesh") as file:
-            return load_mesh(file)
-
-    def _is_stored(self, inputs: MeshInputs) -> bool:
-        record = read_record(self._folder, MeshInputs)
-        return record is not None and record.inputs == inputs and (self._folder / "mesh.h5").exists()
-
-    def examine(self, stored: bool = False) -> tuple[Mesh, MeshFacts]:
-        """On rank 0: the ordered mesh, checked against the case. It writes nothing."""
-        source = self._case.mesh
-        if stored:
-            mesh = self.stored_mesh()
-        elif isinstance(source, Path):
-            mesh = reorder(read_mesh(source, self._case.boundaries, self._case.space.native))
-        try:
-            if not stored and not isinstance(source, Path):
-                mesh = reorder(source.generate(self._case.space.native))
-            _check_against_mesh(self._case, mesh)
-            periods_of(self._case.problem(mesh.dimension), mesh)
-            probes = locate_probes(mesh, self._case.probes)
-            shapes = {name: shape_digest(name, shape) for name, shape in self._case.shapes.items()}
-        except InputError as error:
-            raise InputError(f"{self._source}: {error}") from None
-        return mesh, MeshFacts(mesh_hash(mesh), len(mesh.points), mesh.dimension, probes, shapes)
-
-    def _prepare(self) -> MeshFacts:
-        output, case = self._output, self._case
-        inputs = MeshInputs(mesh_file=self.file_hash(), markers=sorted(case.boundaries), native=case.space.native)
-        if stored := self._is_stored(inputs):
-            output.locks.use(self._folder)
-        mesh, facts = self.examine(stored and self._is_stored(inputs))
-        # A mesh of simplices is the same whether its cells are kept or split.
-        other = inputs.model_copy(update={"native": not inputs.native})
-        if not stored and self._is_stored(other) and mesh_hash(self.stored_mesh()) == facts.hash:
-            output.locks.use(self._folder)
-            inputs = other
-        if not self._is_stored(inputs):
-            with output.locks.writing(self._folder, _PATIENCE_SECONDS):
-                output.claim(self._folder, inputs, Provenance(case.settings(), case.given()))
-                if not self._is_stored(inputs):
-                    with create_hdf5(self._folder / "mesh.h5", "mesh") as file:
-                        save_mesh(file, mesh)
-        return facts
+    def _locate_probes(self, mesh: Mesh) -> Probes:
+        share = self.cell_share() if self._case.probes else Excerpt(mesh, np.arange(0))
+        with self.stored.blaming_the_case():
+            return locate_probes(share.mesh, self._case.probes, share.nodes, self._comm.allgather)
 
     @cached_property
     def facts(self) -> MeshFacts:
         """Reading them checks the case against the mesh, and stores the ordered mesh."""
-        return on_root(self._output.comm, self._prepare)
 
-    def _displacements(self, mesh: Mesh, names: Collection[str]) -> dict[str, Floats]:
-        try:
-            return displacements(self._case, mesh, names)
-        except InputError as error:
-            raise InputError(f"{self._source}: {error}") from None
+        def prepare() -> tuple[str, int, Mesh, dict[str, str]]:
+            self.stored.ensure()
+            with self.stored.opened() as mesh:
+                blank = excerpt_of(ScannedMesh(mesh), None, None).mesh
+                return mesh_hash(mesh), len(mesh.points), blank, self.stored.check(mesh)
 
-    def _stored_displacements(self, mesh: Mesh) -> dict[str, Floats]:
-        """Each is computed once, into a file of `shapes/` that is named by all that it depends on."""
-        folder, found = self._output.root / "shapes", {}
-        keys = {"mesh": self.facts.hash, "sliding": sliding_markers(self._case)}
-        paths = {name: folder / f"{fingerprint(keys | {'shape': own})}.h5" for name, own in self.facts.shapes.items()}
-        if not all(map(Path.exists, paths.values())):
-            with self._output.locks.writing(folder, _PATIENCE_SECONDS):
-                for name, array in self._displacements(mesh, [n for n in paths if not paths[n].exists()]).items():
-                    folder.mkdir(exist_ok=True)
-                    with create_hdf5(paths[name], "shape") as file:
-                        file["displacement"] = array
-        for name, path in paths.items():
+        digest, nodes, blank, shapes = on_root(self._comm, prepare)
+        return MeshFacts(digest, nodes, blank.dimension, blank, self._locate_probes(blank), shapes)
+
+    @cached_property
+    def _shape_files(self) -> dict[str, Path]:
+        facts = self.facts
+        return on_root(self._comm, lambda: self.stored.shape_files(facts.hash, facts.shapes))
+
+    def prepare(self) -> None:
+        """Call it before any method that runs `alone`."""
+        _ = self.outline
+
+    def moving_points(self, excerpt: Excerpt) -> MovingPoints:
+        """Alone: its nodes with all shapes."""
+        points, found = excerpt.mesh.points, []
+        for path in self._shape_files.values():
             with open_hdf5(path, "shape") as file:
-                found[name] = file["displacement"][()]
-        return found
+                found.append(read_rows(file["displacement"], excerpt.nodes))
+        return MovingPoints(tuple(self._shape_files), points, np.reshape(found, (len(found), *points.shape)))
 
-    def moving_points(self, mesh: Mesh, stored: bool = True) -> MovingPoints:
-        """On rank 0: the ordered mesh's nodes with all shapes. If `stored`, `facts` must be known."""
-        names = tuple(self._case.shapes)
-        found = self._stored_displacements(mesh) if stored and names else self._displacements(mesh, names)
-        return MovingPoints(names, mesh.points, np.reshape([found[name] for name in names], (-1, *mesh.points.shape)))
+    @cached_property
+    def outline(self) -> Outline:
+        problem, _ = self._case.problem(self.facts.dimension), self._shape_files
 
-    def whole(self) -> Submesh:
-        """On rank 0, once `facts` is known. It is unmoved, and has a motion if a shape or a wall's offset needs one."""
-        case, mesh = self._case, self.stored_mesh()
+        def scan() -> Outline:
+            with self.stored.opened() as mesh:
+                return Outline.of(problem, mesh, self.moving_points)
+
+        return on_root(self._comm, scan)
+
+    @cached_property
+    def _moves(self) -> bool:
+        """Whether a shape or a wall's offset needs a motion."""
+        case, mesh = self._case, self.facts.blank
         differentiated = {name: (x, 0.5 * x) for name, x in case.parameter_values(case.gradient_parameters).items()}
         offsets = {
             case.at({name: end}).problem(mesh.dimension).wall_offsets(mesh.markers)
             for name, ends in (*case.design.ranges.items(), *differentiated.items())
             for end in ends
         }
-        points = self.moving_points(mesh) if case.shapes or len(offsets) > 1 else None
-        return whole_submesh(case.problem(mesh.dimension), mesh, points)
+        return bool(case.shapes) or len(offsets) > 1
+
+    @property
+    def _layers(self) -> int:
+        return self._case.problem(self.facts.dimension).on(self.facts.blank).layers
+
+    def _submesh(self, excerpt: Excerpt, layers: int) -> Submesh:
+        points = self.moving_points(excerpt) if self._moves else None
+        return self.outline.submesh(self._case.problem(self.facts.dimension), excerpt, layers, points)
+
+    def _near(self, source: MeshSource, rows: Ints, layers: int) -> Excerpt:
+        return neighbourhood(source, rows, layers, self.outline.pairs)
+
+    def whole(self) -> Submesh:
+        """Alone: all nodes as rows. Like every submesh from here it is unmoved."""
+        return self._submesh(Excerpt.whole(self.stored.load()), self._layers)
+
+    def around(self, nodes: Ints, layers: int | None = None) -> Submesh:
+        """Alone: `whole().extract(nodes, layers)`."""
+        if self._comm.size == 1:
+            return self.subdomain.extract(nodes, layers)
+        with self.stored.opened() as mesh:
+            excerpt = self._near(ScannedMesh(mesh), np.unique(nodes), layers := layers or self._layers)
+        return self._submesh(excerpt, layers).extract(excerpt.places(nodes))
+
+    def surface(self, markers: Collection[str], layers: int = 0) -> Excerpt:
+        """Alone, once `facts` is known: the faces of some markers, or so many `layers` of cells around their nodes."""
+        with self.stored.opened() as mesh:
+            faces = surface(mesh, markers)
+            return neighbourhood(ScannedMesh(mesh), faces.nodes, layers) if layers and len(faces.nodes) else faces
+
+    def slab(self) -> Slab:
+        share = even_share(self._comm, self.facts.nodes)
+        if self._comm.size == 1:
+            return Slab.whole(self.stored.load())
+        with self._distributed() as mesh:
+            excerpt = neighbourhood(mesh, np.array(share, dtype=int), 1)
+        return Slab(excerpt, slice(*excerpt.places([share.start, share.stop])))
 
     @cached_property
     def subdomain(self) -> Submesh:
-        """This rank's part. Only rank 0 sees the whole mesh, and only here."""
-        comm, _ = self._output.comm, self.facts
-        with collective_errors(comm):
-            if comm.rank == 0:
-                whole = self.whole()
-                owners = partition(whole.without_images(), comm.size)
-        return scatter(comm, lambda rank: whole.extract(np.flatnonzero(owners == rank)))
-
-
-def _check_against_mesh(case: Case, mesh: Mesh) -> None:
-    unset = [marker for marker in mesh.markers if marker not in case.boundaries]
-    for name, boundary in case.boundaries.items():
-        if name not in mesh.markers:
-            key = f"boundaries.{name}" + f", the partner of '{boundary.partner}'," * bool(boundary.partner)
-            raise InputError(f"{key} is no marker of {case.mesh.name}: {suggestion(name, unset or mesh.markers)}")
-        if boundary.direction and mesh.dimension == 2 and any(boundary.direction[2:]):
-            raise InputError(f"boundaries.{name}.direction leaves the plane of the two-dimensional mesh")
-    if unset:
-        names = ", ".join(f"'{marker}'" for marker in unset)
-        raise InputError(f"[boundaries] gives no condition for {names} of {case.mesh.name}: add a line for each")
-    if case.flow.lift_axis == "z" and mesh.dimension == 2:
-        raise InputError("flow.lift_axis is 'z', but the mesh is two-dimensional: use 'y'")
-    if mesh.dimension == 2 and (
-        case.flow.sideslip or "sideslip" in {*case.design.ranges, *case.gradient_parameters} - case.shapes.keys()
-    ):
-        raise InputError("flow.sideslip needs a three-dimensional mesh")
-    if mesh.dimension == 2 and any((case.flow.body_force or ())[2:]):
-        raise InputError("flow.body_force leaves the plane of the two-dimensional mesh")
+        """This rank's part."""
+        self.prepare()
+        if self._comm.size == 1:
+            return self.whole()
+        with self._distributed() as mesh:
+            rows = own_nodes(mesh, available_engine())
+            excerpt = self._near(mesh, rows, self._layers)
+        del mesh
+        with collective_errors(self._comm):
+            subdomain = self._submesh(excerpt, self._layers).extract(excerpt.places(rows))
+        return subdomain

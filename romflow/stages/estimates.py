@@ -1,5 +1,8 @@
 """The memory and the disk that a case's stages will need."""
 
+import math
+
+from romflow.basis.incremental import capacity
 from romflow.case.schema import Case
 from romflow.mesh.graph import edges_of
 from romflow.mesh.mesh import Mesh
@@ -13,6 +16,8 @@ from romflow.rom.steady.model import DWR
 from romflow.rom.weighting import PROJECTIONS
 from romflow.solvers.steady_jacobian import RESTART
 from romflow.stepping.schemes import RungeKutta
+from romflow.store.parts import FEWEST_PARTED_NODES
+from romflow.store.segment_writer import KEPT_CHECKPOINTS
 
 # What Python, Numba, PETSc and MPI take on each rank.
 _BASE_BYTES = 250e6
@@ -20,13 +25,22 @@ _BASE_BYTES = 250e6
 TYPICAL_MODES = 100
 
 
-def _checkpoint_states(case: Case, nodes_per_rank: float) -> float:
+def stored_states(case: Case) -> float:
+    """About how many states in double precision a run's snapshots take on the disk."""
+    form, count = case.snapshots, case.snapshot_count
+    if form.tolerance:
+        return count * math.log2(1.0 / form.tolerance) / 64.0
+    return min(count, capacity(form.modes) if form.modes else count) * (0.5 if form.precision == "single" else 1.0)
+
+
+def _checkpoint_states(case: Case, nodes: int, ranks: int) -> float:
     """How many states the checkpoints of a run and its transient hold, at 10 microseconds a node and step."""
     if case.time.steady:
         return 2.0
     assert case.time.dt and case.time.end
     steps = case.time.end / case.time.dt, case.startup.transient / (case.startup.dt or case.time.dt)
-    return 1.0 + 3.0 * sum(checkpoint_count(1e-5 * nodes_per_rank * count) for count in steps if count)
+    most = KEPT_CHECKPOINTS if nodes >= FEWEST_PARTED_NODES else math.inf
+    return 1.0 + 3.0 * sum(min(checkpoint_count(1e-5 * nodes / ranks * count), most) for count in steps if count)
 
 
 def estimates(case: Case, mesh: Mesh, ranks: int) -> dict[str, tuple[float, float]]:
@@ -36,11 +50,14 @@ def estimates(case: Case, mesh: Mesh, ranks: int) -> dict[str, tuple[float, floa
     scheme = None if case.time.steady else case.scheme(case.time.scheme)
     block = variables * (len(scheme.b) if isinstance(scheme, RungeKutta) and scheme.coupled else 1)
     state, loops = 8.0 * nodes * variables, 240.0 * edges + 400.0 * len(mesh.cells)
-    full_runs = runs + case.parametric
+    full_runs, running_pod = (
+        runs + case.parametric,
+        state * capacity(case.snapshots.modes) if case.snapshots.modes else 0,
+    )
     stages = {
         "fom": (
-            (loops + 480.0 * nodes * block + 16.0 * edges * block**2) / ranks,
-            state * full_runs * (count + _checkpoint_states(case, nodes / ranks)),
+            (loops + 480.0 * nodes * block + 16.0 * edges * block**2 + running_pod) / ranks,
+            state * full_runs * (stored_states(case) + _checkpoint_states(case, nodes, ranks)),
         )
     }
     if case.wants_basis or "sweep" in case.model_fields_set:

@@ -1,4 +1,4 @@
-"""Stored results as fields on the whole mesh, a few frames at a time. On rank 0."""
+"""Stored results as fields on the whole mesh or on an excerpt of it, a few frames at a time."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from romflow.arrays import Floats
+from romflow.arrays import Floats, Ints
 from romflow.case.parameters import recorded_values
 from romflow.case.schema import Case
 from romflow.errors import InputError
 from romflow.flow.fields import FlowFields, named_variables
+from romflow.mesh.excerpts import Excerpt
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import MovingPoints
 from romflow.pipeline.records import Record, read_record
@@ -29,17 +30,17 @@ _BATCH = 16
 _COMPARED = ("density", "velocity", "pressure")
 
 
-def _snapshot(snapshots: Snapshots, index: int) -> Floats:
-    return next(snapshots.read(chosen=slice(index, index + 1)))[0]
+def _snapshot(snapshots: Snapshots, nodes: Ints | None, index: int) -> Floats:
+    return next(snapshots.at(nodes, slice(index, index + 1)))
 
 
-def _interpolated(snapshots: Snapshots, time: float) -> Floats | None:
+def _interpolated(snapshots: Snapshots, nodes: Ints | None, time: float) -> Floats | None:
     """The state at `time`, linear between snapshots. None beyond the last."""
     if time > snapshots.times[-1] * (1.0 + 1e-12):
         return None
     index, share = divmod(round(float(np.interp(time, snapshots.times, np.arange(len(snapshots.times)))), 9), 1.0)
-    before = _snapshot(snapshots, int(index))
-    return before + share * (_snapshot(snapshots, int(index) + 1) - before) if share else before
+    before = _snapshot(snapshots, nodes, int(index))
+    return before + share * (_snapshot(snapshots, nodes, int(index) + 1) - before) if share else before
 
 
 def stored_states(folder: Path) -> Snapshots:
@@ -49,15 +50,20 @@ def stored_states(folder: Path) -> Snapshots:
 
 
 class StoredFields:
-    """Construct it on all ranks."""
+    """Construct it on all ranks. Each may then use it by itself, on an `excerpt` of the mesh or on the whole."""
 
-    def __init__(self, workspace: Workspace) -> None:
-        self._workspace, self._problem = workspace, workspace.problem()
+    def __init__(self, workspace: Workspace, excerpt: Excerpt | None = None) -> None:
+        workspace.domain.prepare()
+        self._workspace, self._problem, self._given = workspace, workspace.problem(), excerpt
+        self._nodes = excerpt.nodes if excerpt else None
+
+    @cached_property
+    def _excerpt(self) -> Excerpt:
+        return self._given or Excerpt.whole(self._workspace.domain.stored.load())
 
     @cached_property
     def _unmoved(self) -> tuple[Mesh, MovingPoints]:
-        mesh = self._workspace.domain.stored_mesh()
-        return mesh, self._workspace.domain.moving_points(mesh)
+        return self._excerpt.mesh, self._workspace.domain.moving_points(self._excerpt)
 
     def _mesh_at(self, case: Case) -> Mesh:
         mesh, points = self._unmoved
@@ -81,8 +87,7 @@ class StoredFields:
         return FlowFields(self._case_of(record).problem(self.mesh.dimension), self.mesh_of(record))
 
     def full_states(self, folder: Path, chosen: slice) -> Iterator[Floats]:
-        snapshots = stored_states(folder)
-        return (_snapshot(snapshots, index) for index in range(len(snapshots.times))[chosen])
+        return stored_states(folder).at(self._nodes, chosen)
 
     def full_model(self, folder: Path, record: Record[FullRunInputs], chosen: slice) -> Frames:
         fields = map(self._fields_of(record), self.full_states(folder, chosen))
@@ -93,7 +98,7 @@ class StoredFields:
     ) -> Iterator[Floats]:
         """So many states, of which `part` gives a range at the nodes of a piece of the basis's leading `size` modes."""
         for start in range(0, count, _BATCH):
-            pieces = basis_pieces(path, len(self.mesh.points), size)
+            pieces = basis_pieces(path, self._excerpt.nodes, size)
             yield from np.concatenate([part(piece, slice(start, start + _BATCH)) for piece in pieces], axis=1)
 
     def modes(self, numbers: list[int] | None = None) -> Frames:
@@ -132,7 +137,7 @@ class StoredFields:
         for time, state in zip(Snapshots(folder).times[chosen], states, strict=True):
             frame = fields(state)
             if true_states:
-                true_state = _interpolated(true_states, time)
+                true_state = _interpolated(true_states, self._nodes, time)
                 true = fields(np.full_like(state, np.nan) if true_state is None else true_state)
                 frame |= {f"error_{name}": frame[name] - true[name] for name in _COMPARED}
             yield time, frame

@@ -17,6 +17,7 @@ from romflow.flow.conditions import CONDITIONS
 from romflow.flow.models import MODELS
 from romflow.flow.settings import Problem
 from romflow.flow.transfer import Solution, transferred
+from romflow.mesh.excerpts import Excerpt
 from romflow.mesh.formats.su2_restart import read_su2_restart
 from romflow.mesh.interpolation import interpolated
 from romflow.mesh.mesh import Mesh
@@ -116,14 +117,23 @@ def _check_fit(points: Floats, mesh: Mesh) -> None:
         log.warning("startup.solution is %.3g across and the mesh %.3g: are they in the same unit?", *sizes)
 
 
+def _run_on_this_mesh(path: Path, workspace: Workspace) -> tuple[Path, float] | None:
+    """With its Mach number, if the solution is a run that needs no interpolation."""
+    if not path.is_dir():
+        return None
+    with _naming(path):
+        folder, record = _stored_run(path)
+    theirs, ours = record.inputs.physics, workspace.physics()
+    same = theirs.mesh == ours.mesh and not differences(theirs.boundaries, ours.boundaries)
+    return (folder, theirs.flow["mach"]) if same else None
+
+
 def _from_run(path: Path, workspace: Workspace, problem: Problem, mesh: Mesh) -> Floats:
     folder, record = _stored_run(path)
     checkpoint, physics = read_checkpoint(folder), record.inputs.physics
     assert checkpoint
     source = mesh if physics.mesh == workspace.domain.facts.hash else _mesh_of(folder, record)
     solution = Solution.of(checkpoint.past[0], source.dimension, physics.flow["mach"])
-    if source is mesh and not differences(physics.boundaries, workspace.physics().boundaries):
-        return solution.state(problem)
     _check_fit(source.points, mesh)
     surface = source.with_simplex_faces()
     walls = surface.faces[
@@ -166,17 +176,22 @@ def given_state(workspace: Workspace, problem: Problem, rows: Ints) -> Floats | 
     """`startup.solution` at this rank's `rows`, if the case has one. Collective."""
     if not (path := workspace.case.startup.solution):
         return None
-    comm, _ = workspace.comm, workspace.domain.facts
+    comm, domain = workspace.comm, workspace.domain
+    domain.prepare()
+    if same := on_root(comm, lambda: _run_on_this_mesh(path, workspace)):
+        with collective_errors(comm), _naming(path):
+            checkpoint = read_checkpoint(same[0], rows)
+        assert checkpoint
+        return Solution.of(checkpoint.past[0], problem.dimension, same[1]).state(problem)
     wanted = list(gather(comm, rows))
     with collective_errors(comm), _naming(path):
         if comm.rank == 0:
-            mesh = workspace.domain.stored_mesh()
+            mesh = domain.stored.load()
             if path.is_dir():
                 whole = _from_run(path, workspace, problem, mesh)
             else:
-                whole = _from_su2(
-                    path, problem, replace(mesh, points=workspace.domain.moving_points(mesh).at(problem.shapes))
-                )
+                moved = domain.moving_points(Excerpt.whole(mesh)).at(problem.shapes)
+                whole = _from_su2(path, problem, replace(mesh, points=moved))
     return scatter(comm, lambda rank: whole[wanted[rank]])
 
 

@@ -10,14 +10,16 @@ from romflow.flow.doubts import found_doubts, largest_mach
 from romflow.flow.outputs import Outputs, output_submesh
 from romflow.flow.periodic_system import flow_system
 from romflow.flow.settings import Problem
-from romflow.parallel import RowGatherer, allreduce, collective_errors, on_root
+from romflow.parallel import allreduce, collective_errors, on_root
 from romflow.pipeline.runs import Job, counted
 from romflow.results.surface import write_surface
 from romflow.solvers.full_model import FullModel
 from romflow.solvers.newton import Newton
+from romflow.stages.records import SnapshotInputs
 from romflow.stages.workspace import Workspace
 from romflow.stepping.march import Level, march
 from romflow.stepping.schemes import RungeKutta
+from romflow.store.snapshots import SnapshotForm
 
 #: Gives the state at some rows with which a run begins, or None for the free stream. It is collective.
 FirstState = Callable[[Ints], Floats | None]
@@ -33,7 +35,7 @@ class FlowJob(Job):
         self._first, self._steps, self._fill = first, steps, fill
         self._set_up(problem)
         self.rows: Ints = self._system.nodes[: self._system.rows]
-        self._gather = RowGatherer(workspace.comm, self.rows)
+        self.snapshot_rows = self.rows
         self.columns = self._outputs.names
         self.facts = {"nodes": workspace.domain.facts.nodes, "variables": problem.variable_names}
 
@@ -52,9 +54,6 @@ class FlowJob(Job):
     def first_state(self) -> Floats:
         return self._system.free_stream_state() if (state := self._first(self.rows)) is None else state
 
-    def whole(self, coordinates: Floats) -> Floats:
-        return self._gather(coordinates)
-
     def _at_outputs(self, level: Level) -> Floats:
         return self._newton.halo.extend(level.past[0]).take(self._output_nodes, axis=0)
 
@@ -72,10 +71,14 @@ class FlowJob(Job):
 
 
 class UnsteadyJob(FlowJob):
-    def __init__(self, workspace: Workspace, first: FirstState, scheme: str, steps: int, dt: float, every: int) -> None:
+    def __init__(
+        self, workspace: Workspace, first: FirstState, scheme: str, steps: int, dt: float, stored: SnapshotInputs
+    ) -> None:
         super().__init__(workspace, workspace.problem(), first, steps)
         time = workspace.case.time
-        self._scheme, self._dt, self._every = workspace.case.scheme(scheme), dt, every
+        self._scheme, self._dt, self._every = workspace.case.scheme(scheme), dt, stored.every
+        groups = self._system.problem.variable_groups
+        self.snapshot_form = SnapshotForm(stored.precision == "single", stored.tolerance, stored.modes, groups)
         self._model = FullModel(self._newton, time.relative_tolerance, time.iteration_limit)
         if isinstance(self._scheme, RungeKutta) and self._scheme.coupled:
             self._model.couple(self._scheme.a, self._system.free_stream_state())
@@ -85,4 +88,4 @@ class UnsteadyJob(FlowJob):
         return counted(march(self._model, self._scheme, self._dt, start, self._steps), numbers, self._model.work)
 
     def snapshots(self, level: Level) -> list[Floats]:
-        return [self.whole(level.past[0])] if self._every and level.step % self._every == 0 else []
+        return [level.past[0]] if self._every and level.step % self._every == 0 else []

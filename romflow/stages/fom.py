@@ -1,6 +1,6 @@
 """The full model's stages: the steady start-up, the transient, and the run that makes the snapshots."""
 
-import itertools
+import functools
 import logging
 import math
 from pathlib import Path
@@ -11,9 +11,9 @@ import numpy as np
 from romflow.analysis.histories import History, statistics
 from romflow.arrays import Floats, Ints
 from romflow.case.schema import Case
-from romflow.flow.doubts import expected_doubts
+from romflow.flow.doubts import expected_doubts, resolved_walls
 from romflow.flow.outputs import Outputs, output_submesh
-from romflow.parallel import collective_errors, on_root
+from romflow.parallel import allreduce, collective_errors, on_root
 from romflow.pipeline.run_stage import RunStage, raise_failure
 from romflow.pipeline.runs import Job
 from romflow.pipeline.summaries import RunSummary
@@ -70,9 +70,9 @@ class FullRun(RunStage[FullRunInputs]):
         return stored.past[0] if stored else None
 
     def make_job(self) -> Job:
-        time, every = self.inputs.time, self.inputs.snapshots.every
+        time = self.inputs.time
         assert time.dt
-        return UnsteadyJob(self._workspace, self.first_state, time.scheme, self.steps, time.dt, every)
+        return UnsteadyJob(self._workspace, self.first_state, time.scheme, self.steps, time.dt, self.inputs.snapshots)
 
     def conclude(self, summary: RunSummary) -> RunSummary:
         on_root(self.comm, lambda: write_forces(self.folder, self._workspace.case.flow))
@@ -96,21 +96,18 @@ class _MainRun(FullRun):
             log.warning("%s: %s", self.label, warning)
         return super().conclude(summary)
 
-    def _measure_states(self) -> History | None:
-        snapshots, last, domain = Snapshots(self.folder), LastState(self.folder), self._workspace.domain
+    def remeasure(self) -> History | None:
+        snapshots, last = on_root(self.comm, lambda: (Snapshots(self.folder), LastState(self.folder)))
         if len(snapshots.times) < 2 and not self.steps_are_a_limit:
             return None
-        sources = [snapshots] if last.times[0] in snapshots.times else [snapshots, last]
-        case = at_found_angle(self._workspace.case, self.folder)
-        problem, probes = case.problem(domain.facts.dimension), domain.facts.probes
-        outputs = Outputs(problem, output_submesh(problem, domain.whole(), probes), probes)
-        states = itertools.chain.from_iterable(source.read() for source in sources)
-        values = np.transpose([outputs.measure(state[outputs.nodes]) for (state,) in states])
+        sources, domain = [snapshots] if last.times[0] in snapshots.times else [snapshots, last], self._workspace.domain
+        case = on_root(self.comm, lambda: at_found_angle(self._workspace.case, self.folder))
+        problem, probes, subdomain = case.problem(domain.facts.dimension), domain.facts.probes, domain.subdomain
+        with collective_errors(self.comm):
+            outputs = Outputs(problem, output_submesh(problem, subdomain, probes), probes)
+            shares = np.array([outputs.measure(state) for source in sources for state in source.at(outputs.nodes)])
         times = np.concatenate([source.times for source in sources])
-        return {"time": times} | dict(zip(outputs.names, values, strict=True))
-
-    def remeasure(self) -> History | None:
-        return on_root(self.comm, self._measure_states)
+        return {"time": times} | dict(zip(outputs.names, allreduce(self.comm, shares).T, strict=True))
 
 
 def at_found_angle(case: Case, folder: Path) -> Case:
@@ -183,7 +180,7 @@ def fom_stages(workspace: Workspace, variant: Variant | None = None) -> list[Ful
         add(FullRun, out / "startup" / "transient", steps, time=transient)
         startup = startup.model_copy(update={"transient_steps": steps, "transient": transient})
     folder, scheme, dt, end = variant or Variant(out / "fom", time.scheme, time.dt, time.end)
-    snapshots = SnapshotInputs(every=0 if variant else case.snapshots.every)
+    snapshots = SnapshotInputs(**dict(case.snapshots)) if case.snapshots.every and not variant else SnapshotInputs()
     add(_MainRun, folder, step_count(end or time.end, dt), time=stepping(scheme, dt), snapshots=snapshots)
     return stages
 
@@ -197,7 +194,8 @@ def _warn_early(workspace: Workspace) -> None:
     """An unsteady run may take days to find the same, and one in a closed domain may never end."""
     if (problem := workspace.problem()).steady and not problem.closed:
         return
-    for doubt in on_root(workspace.comm, lambda: list(expected_doubts(problem, workspace.domain.stored_mesh()))):
+    walls = functools.partial(workspace.domain.surface, resolved_walls(problem), layers=1)
+    for doubt in on_root(workspace.comm, lambda: list(expected_doubts(problem, walls().mesh))):
         log.warning("%s", doubt)
 
 

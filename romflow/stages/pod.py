@@ -15,7 +15,7 @@ from romflow.case.reduction import PodSettings
 from romflow.flow.reduction import lifting_mask
 from romflow.mesh.dual import dual_metrics
 from romflow.mesh.mesh import Mesh
-from romflow.parallel import collective_errors, even_share, gather, on_root, scatter
+from romflow.parallel import on_root
 from romflow.pipeline.records import differences
 from romflow.pipeline.stage import Stage, Stale
 from romflow.rom.inner_product import ENERGY, INNER_PRODUCTS, InnerProductRule
@@ -27,7 +27,7 @@ from romflow.stages.energy_product import energy_rule
 from romflow.stages.fom import fom_stages
 from romflow.stages.records import BasisInputs, FullRunInputs
 from romflow.stages.workspace import Workspace, used_anyway
-from romflow.store.bases import BasisArrays, save_basis
+from romflow.store.bases import save_basis
 from romflow.store.segments import LastState, Snapshots
 
 log = logging.getLogger("romflow")
@@ -105,11 +105,9 @@ class PodStage(Stage[BasisInputs, BasisSummary]):
         return super().is_complete(summary) and (self._workspace.span_path.exists() or not self._workspace.case.tunes)
 
     def _share_of(self, nodal: Callable[[Mesh], np.ndarray]) -> Floats:
-        """This rank's rows of an array that rank 0 makes from the whole mesh."""
-        shares = self.comm.allgather(even_share(self.comm, self._workspace.domain.facts.nodes))
-        with collective_errors(self.comm):
-            whole = nodal(self._workspace.domain.stored_mesh()) if self.comm.rank == 0 else np.zeros(0)
-        return np.asarray(scatter(self.comm, lambda rank: whole[shares[rank].start : shares[rank].stop]), dtype=float)
+        """This rank's slab of an array that a node's own cells and faces decide."""
+        slab = self._workspace.domain.slab()
+        return np.asarray(nodal(slab.mesh)[slab.own], dtype=float)
 
     def _lifting(self) -> Lifting:
         states = [self._workspace.at(point).problem().uniform_state for point in self._samples.values]
@@ -122,16 +120,7 @@ class PodStage(Stage[BasisInputs, BasisSummary]):
         return energy_rule(volumes, self._workspace.problem().equations.gas)
 
     def _store(self, built: BuiltBasis, path: Path) -> None:
-        parts, nodes = gather(self.comm, BasisArrays.of(built.basis)), self._workspace.domain.facts.nodes
-        names = self._workspace.problem().variable_names
-        with collective_errors(self.comm):
-            try:
-                if self.comm.rank == 0:
-                    save_basis(path, parts, nodes, built.metadata, names)
-            finally:
-                # Every rank's part must be received, even if the file could not be written.
-                for _ in parts:
-                    pass
+        save_basis(path, built.basis, built.metadata, self._workspace.problem().variable_names, self.comm)
 
     def compute(self) -> BasisSummary:
         workspace, pod, start = self._workspace, self._workspace.case.pod, time.perf_counter()

@@ -109,6 +109,14 @@ class StartupInputs(Inputs):
 
 class SnapshotInputs(Inputs):
     every: int = 0
+    precision: str = "double"
+    tolerance: float | None = None
+    modes: int | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_idle_forms(self, serialise: SerializerFunctionWrapHandler) -> Json:
+        """So that a run of exact snapshots keeps its fingerprint."""
+        return {name: value for name, value in serialise(self).items() if value not in (None, "double")}
 
 
 class FullRunInputs(StageInputs):

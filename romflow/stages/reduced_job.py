@@ -1,10 +1,10 @@
 """The steps of a reduced model, or of a training run, as a job that can be checkpointed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from romflow.arrays import Floats
+from romflow.arrays import Floats, Ints
 from romflow.flow.outputs import Outputs
 from romflow.parallel import Comm
 from romflow.pipeline.runs import Job, counted
@@ -14,12 +14,10 @@ from romflow.stepping.march import Level
 
 
 class ReducedJob(Job):
-    """`gather` brings a snapshot to rank 0, if it is spread over the ranks."""
+    """A training run's snapshots are spread over the ranks' `snapshot_rows`."""
 
-    def __init__(
-        self, run: ReducedRun, facts: dict[str, Any], comm: Comm, gather: Callable[[Floats], Floats] | None = None
-    ) -> None:
-        self._run, self._comm, self._gather = run, comm, gather
+    def __init__(self, run: ReducedRun, facts: dict[str, Any], comm: Comm, snapshot_rows: Ints | None = None) -> None:
+        self._run, self._comm, self.snapshot_rows = run, comm, snapshot_rows
         self.columns, self.facts = run.names, facts
 
     def first_state(self) -> Floats:
@@ -32,8 +30,7 @@ class ReducedJob(Job):
         return self._run.outputs
 
     def snapshots(self, level: Level) -> list[Floats]:
-        snapshots = self._run.snapshots(level)
-        return list(map(self._gather, snapshots)) if self._gather else snapshots
+        return self._run.snapshots(level)
 
     def finish(self, folder: Path, level: Level) -> None:
         if isinstance(run := self._run, OnlineRun) and isinstance(run.functionals, Outputs):

@@ -5,15 +5,15 @@ import functools
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
-from scipy.sparse import csr_matrix
 
 from romflow.arrays import Ints
-from romflow.flow.outputs import output_submesh
+from romflow.flow.boundaries import markers_where
 from romflow.flow.reduction import inflow_nodes
-from romflow.mesh.graph import reach
+from romflow.mesh.motion import MovingPart, fold_simplices
 from romflow.mesh.submesh import Submesh
-from romflow.parallel import collective_errors, gather, on_root, scatter
+from romflow.parallel import collective_errors, gather, on_root
 from romflow.pipeline.records import Json
 from romflow.rom.hyper import DEFAULT_METHOD
 from romflow.rom.hyper.interface import Sample
@@ -29,8 +29,25 @@ from romflow.store.models import ModelMeshes, OutputMesh, open_model, save_model
 from romflow.store.steady import SteadyParts
 
 
+def output_mesh(workspace: Workspace) -> Submesh:
+    """On rank 0, once the domain is prepared: the `output_submesh` of the whole mesh."""
+    domain, walls = workspace.domain, markers_where(workspace.problem(), lambda kind: kind.wall)
+    return domain.around(np.union1d(domain.surface(walls).nodes, domain.facts.probes.nodes), layers=1)
+
+
+def _endangered_cells(workspace: Workspace) -> MovingPart | None:
+    """On rank 0: the most endangered among those of the ranks' shares. Collective."""
+    case, share = workspace.case, workspace.domain.cell_share()
+    with collective_errors(workspace.comm):
+        own = endangered_cells(case, fold_simplices(share.mesh), workspace.domain.moving_points(share))
+    if not (parts := list(gather(workspace.comm, own))):
+        return None
+    cells = MovingPart.joined(parts)
+    return endangered_cells(case, cells.elements, cells.points)
+
+
 class SampleMeshes:
-    """Rank 0 holds the whole mesh for as long as this lives. Every method is collective unless it says otherwise.
+    """Every method is collective unless it says otherwise.
 
     Attributes:
         seeds: the nodes that a gappy sample starts with.
@@ -40,33 +57,27 @@ class SampleMeshes:
         self._workspace, self._metadata, self._comm = workspace, metadata, workspace.comm
         self._basis_at = functools.partial(load_basis, workspace.basis_path)
         self._meshes: dict[str, Submesh] = {}
-        problem, probes = workspace.problem(), workspace.domain.facts.probes
+        problem, domain = workspace.problem(), workspace.domain
+        domain.prepare()
+        # A sample holds few cells, so those that a shape might fold go with the outputs.
+        cells = _endangered_cells(workspace) if workspace.case.shapes else None
 
         def prepare() -> tuple[OutputMesh, list[int]]:
-            self._whole = whole = workspace.domain.whole()
-            outputs = output_submesh(problem, whole, probes)
-            if whole.motion and outputs.motion:
-                # A sample holds few cells, so those that a shape might fold go with the outputs.
-                cells = endangered_cells(workspace.case, whole.mesh, whole.motion.points) if whole.has_shapes else None
+            outputs, inflow = output_mesh(workspace), domain.surface(markers_where(problem, lambda kind: kind.inflow))
+            if outputs.motion:
                 outputs = dataclasses.replace(outputs, motion=outputs.motion._replace(walls=None, at_risk=cells))
-            return OutputMesh(outputs, probes), inflow_nodes(problem, whole.without_images())
+            return OutputMesh(outputs, domain.facts.probes), inflow.nodes[inflow_nodes(problem, inflow.mesh)].tolist()
 
         self._output_mesh, self.seeds = on_root(self._comm, prepare)
 
-    def reach(self, nodes: Ints) -> csr_matrix:
-        """(nodes, all nodes) marks those that each of this rank's `nodes` reads."""
-        wanted = list(gather(self._comm, nodes))
-        whole = reach(self._whole.node_edges(), self._whole.rows, self._whole.layers) if wanted else csr_matrix((0, 0))
-        return scatter(self._comm, lambda rank: whole[wanted[rank]])
-
     def serial_family(self, nodes: Ints) -> FlowFamily:
         """On rank 0, and for it alone: the flows on the sample mesh of some nodes."""
-        return FlowFamily(self._workspace.case, self._whole.extract(nodes), self._output_mesh, MPI.COMM_SELF)
+        return FlowFamily(self._workspace.case, self._workspace.domain.around(nodes), self._output_mesh, MPI.COMM_SELF)
 
     def _mesh(self, sample: Sample) -> Submesh:
         """On rank 0."""
         if sample.digest not in self._meshes:
-            self._meshes[sample.digest] = self._whole.extract(sample.nodes)
+            self._meshes[sample.digest] = self._workspace.domain.around(sample.nodes)
         return self._meshes[sample.digest]
 
     def model(self, sample: Sample) -> ReducedOrderModel:
@@ -75,10 +86,9 @@ class SampleMeshes:
             model = on_sample_mesh(self._workspace.case, sample, meshes, self._basis_at, self._metadata, self._comm)
         return model
 
-    @property
     def whole(self) -> tuple[Submesh, OutputMesh] | None:
         """The whole mesh and the output mesh on rank 0, and None elsewhere."""
-        return (self._whole, self._output_mesh) if self._comm.rank == 0 else None
+        return (self._workspace.domain.whole(), self._output_mesh) if self._comm.rank == 0 else None
 
     def save(
         self,

@@ -11,12 +11,13 @@ from romflow.analysis.histories import Table, finite
 from romflow.arrays import Floats
 from romflow.case.schema import Case
 from romflow.errors import SolutionError
-from romflow.parallel import RowGatherer, collective_errors, on_root
+from romflow.parallel import collective_errors, on_root
 from romflow.pipeline.stage import Stage
 from romflow.pipeline.summaries import RunSummary
 from romflow.rom.parameters import Values
 from romflow.rom.steady.library import TrainingRun
 from romflow.rom.steady.sensitivities import STEP, Sensitivities, Solves
+from romflow.slabs import ToSlabs
 from romflow.stages.columns import in_units
 from romflow.stages.flow_models import FlowFamily
 from romflow.stages.fom import at_found_angle
@@ -107,7 +108,7 @@ class SensitivityStage(Stage[SensitivityInputs, SensitivitySummary]):
         work = {kind: self._work(kind, each) for kind, each in solves.items()}
         names, gradients = [column.name for column in workspace.columns], found.gradients(solves["adjoints"].vectors)
         if self._fields:
-            gather = RowGatherer(self.comm, rows)
+            gather = ToSlabs(self.comm, rows, 1)
             whole = {kind: np.array(list(map(gather, each.vectors))) for kind, each in solves.items()}
             on_root(self.comm, lambda: save_sensitivities(self.folder / self.result_file, **whole))
         summary = SensitivitySummary(

@@ -1,4 +1,4 @@
-"""A case's shapes on its mesh: what identifies them, their displacements, and whether they fold a cell. On rank 0."""
+"""A case's shapes on its mesh: what identifies them, their displacements, and whether they fold a cell."""
 
 import contextlib
 import hashlib
@@ -7,18 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from romflow.arrays import Floats
+from romflow.arrays import Floats, Ints
 from romflow.case.schema import Case
 from romflow.case.shapes import Shape
 from romflow.errors import InputError, suggestion
-from romflow.flow.boundaries import periods_of
 from romflow.mesh.bumps import bump_displacement
 from romflow.mesh.deformation import volume_displacements
 from romflow.mesh.deformed_file import Original
 from romflow.mesh.files import read_mesh
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import MovingPart, MovingPoints, cells_at_risk, fold_simplices
-from romflow.mesh.unrolling import check_periodic
 from romflow.pipeline.records import fingerprint
 
 #: Raise it when the same keys give a bump another displacement.
@@ -87,20 +85,19 @@ def displacements(case: Case, mesh: Mesh, names: Collection[str]) -> dict[str, F
     return found
 
 
-def endangered_cells(case: Case, mesh: Mesh, points: MovingPoints) -> MovingPart:
-    """The `cells_at_risk` for all values that the case gives its shapes."""
+def endangered_cells(case: Case, cells: Ints, points: MovingPoints) -> MovingPart:
+    """The `cells_at_risk` among some `fold_simplices`, for all values that the case gives its shapes."""
     ranges, stated = case.design.ranges, case.parameters.points
     largest = {
         name: max(map(abs, [value, *ranges.get(name, ()), *(point.get(name, 0.0) for point in stated)]))
         for name, value in case.shape_values.items()
     }
-    return cells_at_risk(points, fold_simplices(mesh), largest)
+    return cells_at_risk(points, cells, largest)
 
 
 def check_folds(case: Case, mesh: Mesh, points: MovingPoints, training: bool) -> None:
     """At the case's own values, and for a `training` also at both ends of each range and at the stated points."""
-    check_periodic(points, periods_of(case.problem(mesh.dimension), mesh))
-    design, cells = case.design, endangered_cells(case, mesh, points)
+    design, cells = case.design, endangered_cells(case, fold_simplices(mesh), points)
     ends = [{name: end} for name, ends in design.ranges.items() if name in case.shapes for end in ends]
     for values in [{}, *ends, *design.stated_points] if training and ends else [{}]:
         cells.refuse_folds({name: values.get(name, own) for name, own in case.shape_values.items()})

@@ -90,7 +90,10 @@ def _stored_model(workspace: Workspace, method: str) -> Source:
         if workspace.portable or (isinstance(case.mesh, Path) and not case.mesh.exists()):
             return True
         # The stamp spares reading a large mesh.
-        return [] != domain.file_stamp() == summary["mesh_stamp"] or domain.file_hash() == summary["mesh_file"]
+        return (
+            [] != domain.stored.file_stamp() == summary["mesh_stamp"]
+            or domain.stored.file_hash() == summary["mesh_file"]
+        )
 
     def other_basis() -> bool:
         record = None if workspace.portable else read_record(workspace.basis_path.parent, BasisInputs)

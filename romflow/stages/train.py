@@ -149,8 +149,8 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
             methods=training.methods,
             attempts=training.attempts,
             seconds=training.seconds,
-            mesh_file=domain.file_hash(),
-            mesh_stamp=domain.file_stamp(),
+            mesh_file=domain.stored.file_hash(),
+            mesh_stamp=domain.stored.file_stamp(),
         )
         if steady:
             result = steady_result(steady, fingerprint({"runs": inputs.sensitivities}))
@@ -194,7 +194,9 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
         errors = projection_errors(workspace, models, metadata.samples, self._allow_stop)
         self._allow_stop()
         steady = (
-            train_steady(workspace, metadata.samples, self.sensitivities, meshes.whole) if self.sensitivities else None
+            train_steady(workspace, metadata.samples, self.sensitivities, meshes.whole())
+            if self.sensitivities
+            else None
         )
         tuned = tune_flow(workspace, self.inputs, meshes, self._allow_stop) if self.inputs.tuning else None
         if tuned:

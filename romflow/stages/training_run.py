@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable
 
 from romflow.analysis.histories import History
-from romflow.parallel import RowGatherer
 from romflow.pipeline.run_stage import RunStage, raise_failure
 from romflow.pipeline.runs import Job
 from romflow.pipeline.summaries import RunSummary
@@ -52,8 +51,8 @@ class TrainingRunStage(RunStage[TrainingRunInputs]):
             self._workspace.domain,
             training_run(self._model(), self.inputs.training, self.inputs.dt, self._number),
         )
-        gather = RowGatherer(self.comm, domain.subdomain.nodes[: domain.subdomain.rows])
-        return ReducedJob(run, {"nodes": domain.facts.nodes, "modes": self._source.metadata.size}, self.comm, gather)
+        rows = domain.subdomain.nodes[: domain.subdomain.rows]
+        return ReducedJob(run, {"nodes": domain.facts.nodes, "modes": self._source.metadata.size}, self.comm, rows)
 
     def remeasure(self) -> History | None:
         """Only a steady model's check compares with its training run's outputs."""

@@ -54,7 +54,7 @@ def tune_flow(
         return sampled, span.restrict(sampled.nodes) if comm.size == 1 else load_basis(path, sampled.nodes)
 
     histories = on_root(comm, lambda: [source_history(workspace, lineage, point) for point in metadata.samples.values])
-    reach = meshes.reach(subdomain.nodes[: subdomain.rows])
+    reach = subdomain.reach(workspace.domain.facts.nodes)
     data = TuningData(family, span, metadata, histories, restricted, case.time.dt, reach, allow_stop)
     scheme = (inputs.scheme, case.scheme(inputs.scheme)) if inputs.scheme else None
     request = Request(**inputs.model_dump(exclude={"scheme", "table"}), scheme=scheme)

@@ -10,12 +10,14 @@ import numpy as np
 from romflow.analysis.projection import Projection
 from romflow.arrays import Ints, positions
 from romflow.errors import InputError
+from romflow.parallel import Comm, gather
 from romflow.rom.inner_product import InnerProduct
 from romflow.rom.parameters import Parameter, ParameterSamples
 from romflow.rom.reduced_basis import BasisMetadata, ReducedBasis
 from romflow.rom.trial import TRIAL_MAPS
-from romflow.store.files import PIECE_BYTES, open_hdf5, read_rows
-from romflow.store.temporary import create_hdf5
+from romflow.store.files import open_hdf5
+from romflow.store.parts import create_parted, writer_count
+from romflow.store.slices import PIECE_BYTES, read_rows
 
 _KIND = "basis"
 _PROJECTION = ("snapshot_counts", "snapshot_times", "snapshot_coordinates", "increment_squares")
@@ -100,13 +102,18 @@ def read_metadata(file: h5py.Group) -> BasisMetadata:
     return BasisMetadata(samples, Projection(*(file[name][()] for name in _PROJECTION)), file["singular_values"][()])
 
 
-def save_basis(
-    path: Path, parts: Iterable[BasisArrays], nodes: int, metadata: BasisMetadata, variables: Sequence[str]
-) -> None:
-    with create_hdf5(path, _KIND) as file:
-        write_basis(file, parts, nodes)
-        write_metadata(file, metadata)
-        file.attrs["variables"] = list(variables)
+def save_basis(path: Path, basis: ReducedBasis, metadata: BasisMetadata, variables: Sequence[str], comm: Comm) -> None:
+    """Each rank has the `basis` at its slab of the nodes. Collective."""
+    own, nodes = BasisArrays.of(basis), comm.allreduce(len(basis.nodes))
+    parted = writer_count(comm, nodes) > 1
+    parts = [own._replace(nodal={})] if parted else list(gather(comm, own))
+    with create_parted(path, _KIND, comm) as target:
+        if parted:
+            target.part().file.update(own.nodal)
+        if comm.rank == 0:
+            write_basis(file := target.main().file, parts, nodes)
+            write_metadata(file, metadata)
+            file.attrs["variables"] = list(variables)
 
 
 def load_basis(path: Path, nodes: Ints, modes: int | None = None) -> ReducedBasis:
@@ -120,8 +127,10 @@ def load_metadata(path: Path) -> BasisMetadata:
         return read_metadata(file)
 
 
-def basis_pieces(path: Path, nodes: int, modes: int | None = None) -> Iterator[ReducedBasis]:
-    """The leading `modes` at all `nodes`, in consecutive ranges of them."""
+def basis_pieces(path: Path, nodes: Ints, modes: int | None = None) -> Iterator[ReducedBasis]:
+    """The leading `modes` at some ascending `nodes`, a few of them at a time."""
     with open_hdf5(path, _KIND) as file:
-        for piece in np.array_split(np.arange(nodes), -(-path.stat().st_size // PIECE_BYTES)):
+        first = read_basis(file, nodes[:1], modes)
+        size = len(nodes) * sum(each.nbytes for each in BasisArrays.of(first).nodal.values())
+        for piece in np.array_split(nodes, max(-(-size // PIECE_BYTES), 1)):
             yield read_basis(file, piece, modes)

@@ -11,16 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from romflow.arrays import Floats, Ints
 from romflow.atomic import write_text
 from romflow.errors import InputError
 
 #: The version of every stored format. A release reads all versions up to its own.
 FORMAT_VERSION = 2
-#: Large datasets are read in pieces of at most this many bytes.
-PIECE_BYTES = 32 << 20
-# Reading through a gap of this many bytes is cheaper than starting another read.
-_GAP_BYTES = 256 << 10
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -85,17 +80,3 @@ def open_hdf5(path: Path, *kinds: str) -> Iterator[h5py.File]:
     except (OSError, KeyError) as error:
         reason = "it is missing" if isinstance(error, FileNotFoundError) else error
         raise InputError(f"cannot read {path} ({reason}): move its folder away to compute it again") from None
-
-
-def read_rows(dataset: h5py.Dataset, rows: Ints, columns: int | None = None) -> Floats:
-    """`dataset[rows][..., :columns]`, for rows in any order, without reading much else."""
-    shape, kept = (len(rows), *dataset.shape[1:]), [slice(columns)] if columns else []
-    result = np.empty((*shape[:-1], columns) if columns else shape, dataset.dtype.type)
-    row_bytes = 8 * max(int(np.prod(dataset.shape[1:])), 1)
-    order = np.argsort(rows)
-    ascending = rows[order].astype(np.int64)
-    apart = (np.diff(ascending) * row_bytes > _GAP_BYTES) | (np.diff(ascending * row_bytes // PIECE_BYTES) > 0)
-    for piece in np.split(order, np.flatnonzero(apart) + 1) if len(rows) else []:
-        first, last = int(rows[piece[0]]), int(rows[piece[-1]])
-        result[piece] = dataset[first : last + 1][(rows[piece] - first, ..., *kept)]
-    return result

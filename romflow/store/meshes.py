@@ -1,10 +1,12 @@
 """Meshes and submeshes in HDF5."""
 
 import hashlib
+from dataclasses import replace
 
 import h5py
 import numpy as np
 
+from romflow.mesh.excerpts import pieces
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import Motion, MovingPart, MovingPoints
 from romflow.mesh.submesh import Images, Submesh
@@ -17,7 +19,8 @@ def mesh_hash(mesh: Mesh) -> str:
     """Identifies the nodes, their order, the cells and the markers."""
     digest = hashlib.sha256("\0".join(mesh.markers).encode())
     for name in _ARRAYS:
-        digest.update(np.ascontiguousarray(getattr(mesh, name), dtype="<f8").tobytes())
+        for piece in pieces(len(table := getattr(mesh, name))):
+            digest.update(np.ascontiguousarray(table[piece], dtype="<f8").tobytes())
     return digest.hexdigest()
 
 
@@ -29,10 +32,15 @@ def save_mesh(group: h5py.Group, mesh: Mesh) -> None:
         group["file_plane"] = mesh.file_plane
 
 
-def load_mesh(group: h5py.Group) -> Mesh:
-    points, cells, faces, face_markers = (group[name][()] for name in _ARRAYS)
+def unread_mesh(group: h5py.Group) -> Mesh:
+    """With datasets for its tables, which serve `romflow.mesh.excerpts` while the file is open."""
+    points, cells, faces, face_markers = (group[name] for name in _ARRAYS)
     plane = (int(group["file_plane"][0]), float(group["file_plane"][1])) if "file_plane" in group else None
     return Mesh(points, cells, faces, face_markers, tuple(group["markers"].asstr()[()]), plane)
+
+
+def load_mesh(group: h5py.Group) -> Mesh:
+    return replace(unread_mesh(group), **{name: group[name][()] for name in _ARRAYS})
 
 
 def _save_motion(group: h5py.Group, motion: Motion) -> None:

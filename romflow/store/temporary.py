@@ -59,14 +59,14 @@ class TemporaryHdf5:
     """A new HDF5 file, which gets its name once it is whole. No file changes after that, so none needs a lock."""
 
     def __init__(self, path: Path, kind: str) -> None:
-        self._path, self._sink, self._sent = path, _Sink(temporary_path(path)), 0
+        self.path, self._sink, self._sent = path, _Sink(temporary_path(path)), 0
         self.file = h5py.File(self._sink, "w", rdcc_nbytes=0)
         self.file.attrs.update(format=f"romflow {kind}", format_version=FORMAT_VERSION)
 
     def check(self) -> None:
         """Raise the error of any write so far."""
         if error := self._sink.failure:
-            raise OSError(error.errno, error.strerror, str(self._path))
+            raise OSError(error.errno, error.strerror, str(self.path))
 
     def write_back(self) -> None:
         """Start the new pages on their way to the disk, so that all ranks need not wait for them at the end."""
@@ -79,14 +79,14 @@ class TemporaryHdf5:
         self.file.close()
         self.check()
         self._sink.close()
-        publish(self._path)
+        publish(self.path)
 
     def discard(self) -> None:
         """After `publish` there is nothing to do."""
         self.file.close()
         with suppress(OSError):
             self._sink.close()
-        temporary_path(self._path).unlink(missing_ok=True)
+        temporary_path(self.path).unlink(missing_ok=True)
 
 
 @contextmanager

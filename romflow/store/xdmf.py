@@ -1,17 +1,20 @@
 """Time series of nodal fields as XDMF with HDF5, which ParaView opens."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
 import numpy as np
 
+from romflow.arrays import Floats, Ints
 from romflow.atomic import write_text
 from romflow.mesh.elements import Shape, by_shape
-from romflow.mesh.mesh import Mesh
-from romflow.store.temporary import create_hdf5
+from romflow.parallel import Comm, on_root
+from romflow.store.files import open_hdf5
+from romflow.store.parts import create_parted
 
+_KIND = "export"
 _TYPES = {
     Shape.TRIANGLE: ("Triangle", 4),
     Shape.QUADRILATERAL: ("Quadrilateral", 5),
@@ -35,39 +38,49 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
-def _topology(mesh: Mesh) -> tuple[str, np.ndarray]:
-    """Its type and its data. In a mixed one each cell's corners follow its type's number."""
-    blocks = [(_TYPES[shape], block) for shape, _, block in by_shape(mesh.cells, mesh.dimension)]
-    if len(blocks) == 1:
-        return blocks[0][0][0], blocks[0][1]
+def _topology(cells: Ints, dimension: int, comm: Comm) -> tuple[str, np.ndarray]:
+    """Its type and this rank's data. In a mixed one each cell's corners follow its type's number."""
+    blocks = [(_TYPES[shape], block) for shape, _, block in by_shape(cells, dimension)]
+    if len(kinds := {kind for each in comm.allgather([kind for (kind, _), _ in blocks]) for kind in each}) == 1:
+        return kinds.pop(), blocks[0][1]
     return "Mixed", np.concatenate([np.insert(block, 0, number, axis=1).ravel() for (_, number), block in blocks])
 
 
-def write_series(path: Path, mesh: Mesh, frames: Iterable[tuple[float, Mapping[str, np.ndarray]]]) -> int:
-    """Write `path` (.xdmf) and the .h5 file beside it, one frame at a time, and return the number of frames.
-
-    A frame is a time and its fields, each (nodes,) or (nodes, d).
-    """
+def _describe(path: Path, topology: dict[str, str], frames: Sequence[tuple[float, Sequence[str]]]) -> None:
     root = ElementTree.Element("Xdmf", Version="2.0")
     domain = ElementTree.SubElement(root, "Domain")
     series = ElementTree.SubElement(domain, "Grid", Name="series", GridType="Collection", CollectionType="Temporal")
-    heavy = path.with_suffix(".h5")
-    kind, cells = _topology(mesh)
-    shape = {"TopologyType": kind, "NumberOfElements": str(len(mesh.cells))}
-    with create_hdf5(heavy, "export") as file:
-        file["points"], file["cells"] = _in_space(mesh.points), cells
-        for number, (time, fields) in enumerate(frames):
+    with open_hdf5(heavy := path.with_suffix(".h5"), _KIND) as file:
+        for number, (time, names) in enumerate(frames):
             grid = ElementTree.SubElement(series, "Grid", Name="mesh", GridType="Uniform")
             ElementTree.SubElement(grid, "Time", Value=repr(float(time)))
-            _refer(ElementTree.SubElement(grid, "Topology", shape), file["cells"], heavy.name)
+            _refer(ElementTree.SubElement(grid, "Topology", topology), file["cells"], heavy.name)
             _refer(ElementTree.SubElement(grid, "Geometry", GeometryType="XYZ"), file["points"], heavy.name)
-            for name, values in fields.items():
-                dataset = file.create_dataset(
-                    f"{number}/{name}", data=values if values.ndim == 1 else _in_space(values)
-                )
-                kind = "Scalar" if values.ndim == 1 else "Vector"
+            for name in names:
+                kind = "Scalar" if (dataset := file[f"{number}/{name}"]).ndim == 1 else "Vector"
                 attribute = ElementTree.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
                 _refer(attribute, dataset, heavy.name)
     ElementTree.indent(root)
     write_text(path, ElementTree.tostring(root, encoding="utf-8", xml_declaration=True).decode() + "\n")
-    return len(series)
+
+
+def write_series(
+    path: Path, points: Floats, cells: Ints, frames: Iterable[tuple[float, Mapping[str, np.ndarray]]], comm: Comm
+) -> int:
+    """Write `path` (.xdmf) and the .h5 file beside it, one frame at a time, and return the number of frames.
+
+    It is collective. Each rank gives its slab of the `points`, some `cells` with global node numbers, and all frames.
+    A frame is a time and its fields at those points, each (nodes,) or (nodes, d).
+    """
+    (kind, corners), written = _topology(cells, points.shape[1], comm), []
+    topology = {"TopologyType": kind, "NumberOfElements": str(comm.allreduce(len(cells)))}
+    with create_parted(path.with_suffix(".h5"), _KIND, comm) as target:
+        file = (target.part() if comm.size > 1 else target.main()).file
+        file["points"], file["cells"] = _in_space(points), corners
+        for number, (time, fields) in enumerate(frames):
+            file.update(
+                {f"{number}/{key}": each if each.ndim == 1 else _in_space(each) for key, each in fields.items()}
+            )
+            written.append((time, list(fields)))
+    on_root(comm, lambda: _describe(path, topology, written))
+    return len(written)

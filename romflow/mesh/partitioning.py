@@ -1,0 +1,94 @@
+"""Partitioning a distributed mesh: by PT-Scotch or ParMETIS through PETSc, or else by recursive coordinate bisection.
+
+Chevalier and Pellegrini (2008), "PT-Scotch: a tool for efficient parallel graph ordering", Parallel Comput. 34,
+318-331.
+Berger and Bokhari (1987), "A partitioning strategy for nonuniform problems on multiprocessors", IEEE Trans. Comput. 36,
+570-580.
+"""
+
+import ctypes
+import os
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from romflow.arrays import Floats, Ints
+from romflow.mesh.distributed import DistributedMesh
+from romflow.parallel import Comm, allreduce
+from romflow.slabs import send_to
+
+BISECTION = "coordinate bisection"
+# An engine gains nothing on fewer nodes for each rank, and may leave a rank without any.
+_FEWEST_NODES = 50
+_PLACE_BITS = 31
+
+
+def available_engine() -> str:
+    return next((name for name in ("ptscotch", "parmetis") if PETSc.Sys.hasExternalPackage(name)), BISECTION)
+
+
+def _make_scotch_repeatable() -> None:
+    """Its threads race, and its random numbers go on from the last call. A resumed run is to get the same parts."""
+    os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
+    if reset := getattr(ctypes.CDLL(PETSc.__file__), "SCOTCH_randomReset", None):
+        reset()
+
+
+def _by_petsc(mesh: DistributedMesh, engine: str) -> Ints:
+    _make_scotch_repeatable()
+    graph, count = mesh.adjacency(), len(mesh.own_points)
+    arrays = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), np.ones(graph.nnz)
+    matrix = PETSc.Mat().createAIJ(((count, None), (count, None)), csr=arrays, comm=mesh.comm)
+    partitioning, result = PETSc.MatPartitioning().create(mesh.comm), PETSc.IS()
+    partitioning.setAdjacency(matrix)
+    partitioning.setType(engine)
+    partitioning.apply(result)
+    owners = result.getIndices().copy()
+    for each in (result, partitioning, matrix):
+        each.destroy()
+    return owners
+
+
+def _ranked(comm: Comm, keys: Ints, groups: Ints, wanted: Ints) -> Ints:
+    """(groups,) for each, a key below which the ranks hold the `wanted` number of its distinct `keys`."""
+    found = np.zeros(len(wanted), np.int64)
+    for bit in range(2 * _PLACE_BITS, -1, -1):
+        trial = found | 1 << bit
+        counts = np.bincount(groups[keys < trial[groups]], minlength=len(wanted))
+        found = np.where(allreduce(comm, counts) <= wanted, trial, found)  # type: ignore[arg-type]
+    return found
+
+
+def by_bisection(comm: Comm, points: Floats, nodes: Ints, parts: int) -> Ints:
+    """The part of each of this rank's `nodes`. Each box is cut across the axis of its nodes' largest variance."""
+    # A box is named by the first of the parts that it will be cut into.
+    boxes, sizes = np.zeros(len(nodes), int), np.append(parts, np.zeros(parts - 1, int))
+    while sizes.max() > 1:
+        powers = np.column_stack([np.ones(len(points)), points, points**2])
+        sums = allreduce(comm, np.array([np.bincount(boxes, each, parts) for each in powers.T], dtype=float).T)
+        means, squares = np.split(sums[:, 1:] / np.maximum(sums[:, :1], 1.0), 2, axis=1)
+        along = points[np.arange(len(points)), np.array(comm.bcast((squares - means**2).argmax(axis=1)))[boxes]]
+        ends = np.full((2, parts), -np.inf)
+        np.maximum.at(ends, (np.arange(2)[:, None], boxes), [along, -along])
+        comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+        shares = (along + ends[1, boxes]) / np.maximum(ends.sum(axis=0)[boxes], np.finfo(float).tiny)
+        # The node's number settles ties.
+        keys = (shares * (2**_PLACE_BITS - 1)).astype(np.int64) << _PLACE_BITS | nodes
+        lower = (sizes + 1) // 2
+        cuts = _ranked(comm, keys, boxes, sums[:, 0].astype(int) * lower // np.maximum(sizes, 1))
+        boxes = boxes + np.where((keys >= cuts[boxes]) & (sizes[boxes] > 1), lower[boxes], 0)
+        split = np.flatnonzero(sizes > 1)
+        sizes[split + lower[split]], sizes[split] = sizes[split] - lower[split], lower[split]
+    return boxes
+
+
+def own_nodes(mesh: DistributedMesh, engine: str) -> Ints:
+    """This rank's part of the nodes, ascending: equal parts with few edges between them. Collective."""
+    comm = mesh.comm
+    nodes = np.arange(*mesh.bounds[comm.rank : comm.rank + 2])
+    if engine == BISECTION or mesh.bounds[-1] < _FEWEST_NODES * comm.size:
+        owners = by_bisection(comm, mesh.own_points, nodes, comm.size)
+    else:
+        owners = _by_petsc(mesh, engine)
+    return np.concatenate(send_to(comm, owners, nodes))
