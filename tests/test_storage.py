@@ -19,8 +19,12 @@ LARGE = [*SHORT, 'mesh={shape = "cavity", size = 0.018, growth = 0.3}', "time.to
 LARGE += ["pod={modes = 6}", "rom.methods=ecsw"]
 
 
-def size(folder):
-    return sum(path.stat().st_size for path in folder.rglob("*.h5"))
+def size(run):
+    """The bytes of its snapshots or of its running POD, without the checkpoints."""
+    files = [h5py.File(path) for path in run.glob("segments/**/*.h5")]
+    return sum(
+        file[name].id.get_storage_size() for file in files for name in ("snapshots", "pod/vectors") if name in file
+    )
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +108,7 @@ def test_single_precision_rounds_the_snapshots_and_nothing_else(exact, tmp_path)
     np.testing.assert_array_equal(found, Snapshots(exact).whole().astype(np.float32))
     np.testing.assert_array_equal(read_checkpoint(tmp_path / "fom").past, read_checkpoint(exact).past)
     assert found.dtype == float
-    assert size(tmp_path / "fom") < 0.6 * size(exact)
+    assert size(tmp_path / "fom") == 0.5 * size(exact)
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7])
@@ -123,7 +127,7 @@ def test_a_running_pod_states_its_error_and_does_not_depend_on_the_checkpoints(e
     misses, sizes = (np.square(each[:30]).sum(axis=(0, 1)) for each in (found - true, true - true[0]))
     sizes[1:4] = sizes[1:4].max()
     assert summary(tmp_path / "whole" / "fom")["snapshot_error"] == pytest.approx(np.sqrt((misses / sizes).max()))
-    assert size(tmp_path / "whole" / "fom") < 0.45 * size(exact)
+    assert size(tmp_path / "whole" / "fom") <= 10 / 31 * size(exact)
     stored_as(tmp_path / "twice", "snapshots.modes=7", "time.end=0.32")
     np.testing.assert_allclose(stored_as(tmp_path / "twice", "snapshots.modes=7"), found, atol=1e-3)
     assert len(list(tmp_path.glob("twice/fom/segments/*.pod"))) == 1

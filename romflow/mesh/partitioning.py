@@ -7,16 +7,19 @@ Berger and Bokhari (1987), "A partitioning strategy for nonuniform problems on m
 """
 
 import ctypes
+import logging
 import os
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from romflow.arrays import Floats, Ints
+from romflow.arrays import Floats, Ints, sum_by
 from romflow.mesh.distributed import DistributedMesh
 from romflow.parallel import Comm, allreduce
 from romflow.slabs import send_to
+
+log = logging.getLogger("romflow")
 
 BISECTION = "coordinate bisection"
 # An engine gains nothing on fewer nodes for each rank, and may leave a rank without any.
@@ -35,7 +38,7 @@ def _make_scotch_repeatable() -> None:
         reset()
 
 
-def _by_petsc(mesh: DistributedMesh, engine: str) -> Ints:
+def _by_petsc(mesh: DistributedMesh, engine: str) -> Ints | None:
     _make_scotch_repeatable()
     graph, count = mesh.adjacency(), len(mesh.own_points)
     arrays = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), np.ones(graph.nnz)
@@ -43,11 +46,17 @@ def _by_petsc(mesh: DistributedMesh, engine: str) -> Ints:
     partitioning, result = PETSc.MatPartitioning().create(mesh.comm), PETSc.IS()
     partitioning.setAdjacency(matrix)
     partitioning.setType(engine)
-    partitioning.apply(result)
-    owners = result.getIndices().copy()
+    try:
+        partitioning.apply(result)
+        owners = result.getIndices().copy()
+    except PETSc.Error:
+        log.warning(
+            "%s failed, so the mesh is cut by %s: it may need MPI4PY_RC_THREAD_LEVEL=multiple", engine, BISECTION
+        )
+        owners = None
     for each in (result, partitioning, matrix):
         each.destroy()
-    return owners
+    return owners if mesh.comm.allreduce(owners is not None, MPI.LAND) else None
 
 
 def _ranked(comm: Comm, keys: Ints, groups: Ints, wanted: Ints) -> Ints:
@@ -60,15 +69,24 @@ def _ranked(comm: Comm, keys: Ints, groups: Ints, wanted: Ints) -> Ints:
     return found
 
 
-def by_bisection(comm: Comm, points: Floats, nodes: Ints, parts: int) -> Ints:
-    """The part of each of this rank's `nodes`. Each box is cut across the axis of its nodes' largest variance."""
+def _edge_spans(mesh: DistributedMesh) -> Floats:
+    """(own nodes, d) the sum of the extents of each one's edges along each axis."""
+    graph = mesh.adjacency().tocoo()
+    neighbours, places = np.unique(graph.col, return_inverse=True)
+    return sum_by(graph.row, np.abs(mesh.points(neighbours)[places] - mesh.own_points[graph.row]), graph.shape[0])
+
+
+def _by_bisection(mesh: DistributedMesh, nodes: Ints) -> Ints:
+    """The part of each of this rank's `nodes`. Each box is cut across the axis along which it has the most cells."""
+    comm, points, parts = mesh.comm, mesh.own_points, mesh.comm.size
+    moments = np.column_stack([np.ones(len(points)), points, points**2, _edge_spans(mesh)])
     # A box is named by the first of the parts that it will be cut into.
     boxes, sizes = np.zeros(len(nodes), int), np.append(parts, np.zeros(parts - 1, int))
     while sizes.max() > 1:
-        powers = np.column_stack([np.ones(len(points)), points, points**2])
-        sums = allreduce(comm, np.array([np.bincount(boxes, each, parts) for each in powers.T], dtype=float).T)
-        means, squares = np.split(sums[:, 1:] / np.maximum(sums[:, :1], 1.0), 2, axis=1)
-        along = points[np.arange(len(points)), np.array(comm.bcast((squares - means**2).argmax(axis=1)))[boxes]]
+        sums = allreduce(comm, sum_by(boxes, moments, parts))
+        means, squares, spans = np.split(sums[:, 1:] / np.maximum(sums[:, :1], 1.0), 3, axis=1)
+        axes = comm.bcast(((squares - means**2) / np.where(spans > 0.0, spans, np.inf) ** 2).argmax(axis=1))
+        along = points[np.arange(len(points)), axes[boxes]]
         ends = np.full((2, parts), -np.inf)
         np.maximum.at(ends, (np.arange(2)[:, None], boxes), [along, -along])
         comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
@@ -87,8 +105,7 @@ def own_nodes(mesh: DistributedMesh, engine: str) -> Ints:
     """This rank's part of the nodes, ascending: equal parts with few edges between them. Collective."""
     comm = mesh.comm
     nodes = np.arange(*mesh.bounds[comm.rank : comm.rank + 2])
-    if engine == BISECTION or mesh.bounds[-1] < _FEWEST_NODES * comm.size:
-        owners = by_bisection(comm, mesh.own_points, nodes, comm.size)
-    else:
-        owners = _by_petsc(mesh, engine)
+    owners = _by_petsc(mesh, engine) if engine != BISECTION and mesh.bounds[-1] >= _FEWEST_NODES * comm.size else None
+    if owners is None:
+        owners = _by_bisection(mesh, nodes)
     return np.concatenate(send_to(comm, owners, nodes))
