@@ -50,8 +50,8 @@ def sizes(folder: Path) -> None:
             each = [1e6 * result.summary["solve_seconds"] / (nodes * steps) for result in results]
             costs.append(median(each))
             print(
-                f"{nodes} nodes, {name}: {costs[-1]:.2f} ({min(each):.2f} to {max(each):.2f}) microseconds per node and "
-                f"step; set-up {median(result.setup_seconds for result in results):.1f} s; "
+                f"{nodes} nodes, {name}: {costs[-1]:.2f} ({min(each):.2f} to {max(each):.2f}) microseconds per node "
+                f"and step; set-up {median(result.setup_seconds for result in results):.1f} s; "
                 f"{median(sum(result.resident) for result in results) / 1e6:.0f} MB while stepping"
             )
         print(f"speed-up {costs[0] / costs[1]:.2f}, where the machine gives {2 * costs[0] / costs[2]:.2f}", flush=True)

@@ -39,7 +39,7 @@ def test_each_rank_reads_the_subdomain_that_the_whole_mesh_would_give_it(tmp_pat
         "solids": (box(9, 8, 7, kind="mixed"), [*walls, "slip", "wall-function"]),
         "shaped": (box(30, 20, kind="mixed"), walls, BUMP),
         "channel": (box(12, 9, 2, kind="boxes"), [1, None, "no-slip", "no-slip", 5, None]),
-        "sector": (sector(24, 30), [1, None, "no-slip", "slip"], v6),
+        "sector": (sector(60, 30), [1, None, "no-slip", "slip"], v6),
     }
     paths = [write_case(tmp_path / f"{name}.toml", *case) for name, case in cases.items()]
     result = mpirun(ranks, sys.executable, PROGRAMS / "subdomains.py", *paths, timeout=300)

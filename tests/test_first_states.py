@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from commands import ROOT, romflow, summary, table
 
-from romflow.mesh.interpolation import interpolated
+from romflow.mesh.interpolation import interpolated, needed_sources
 
 AIRFOIL = ROOT / "configs" / "airfoil.toml"
 EULER = ["flow.mach=0.5", "flow.angle_of_attack=2", "space.limiter=none"]
@@ -93,3 +93,12 @@ def test_refusals_lose_nothing(coarse, place, words):
     options = ['mesh={shape="airfoil", cells=32}', *EULER, f"startup.solution={coarse / place}"]
     assert words in romflow("fom", AIRFOIL, "--out", coarse, set=options, status=2).stderr
     assert not (coarse / "superseded").exists()
+
+
+def test_sources_that_come_in_pieces_give_the_same_interpolation():
+    rng = np.random.default_rng(3)
+    sources, targets = rng.random((900, 3)), 0.3 * rng.random((40, 3))
+    values = np.sin(9 * sources)
+    needed = needed_sources(zip(np.split(sources, 9), np.split(values, 9), strict=True), targets)
+    assert len(needed[0]) < 300
+    np.testing.assert_allclose(interpolated(*needed, targets), interpolated(sources, values, targets), atol=1e-12)

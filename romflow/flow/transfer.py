@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from romflow.arrays import Floats
 from romflow.errors import InputError
@@ -12,9 +15,11 @@ from romflow.flow.boundaries import faces_where
 from romflow.flow.reduction import lifting_mask
 from romflow.flow.settings import Problem
 from romflow.mesh.elements import edge_lengths
-from romflow.mesh.interpolation import interpolated, with_wall_distance
+from romflow.mesh.interpolation import interpolated, needed_sources, with_wall_distance
 from romflow.mesh.mesh import Mesh
+from romflow.mesh.submesh import Submesh
 from romflow.mesh.wall_distance import distance_to_faces
+from romflow.parallel import Comm
 from romflow.physics.gas import GAMMA, conserved_state, gas_state
 
 # Another Mach number changes the density and the pressure by at most this factor.
@@ -66,22 +71,38 @@ def no_slip_faces(problem: Problem, mesh: Mesh) -> np.ndarray:
     return surface.faces[faces_where(problem, surface, lambda kind: kind.fixes_velocity)]
 
 
-def transferred(solution: Solution, points: Floats, distance: Floats | None, problem: Problem, mesh: Mesh) -> Floats:
-    """The state on a whole `mesh`, from a solution at some `points` with their `distance` from its own no-slip walls.
+class Piece(NamedTuple):
+    """A solution at some `points`, with their `distance` from its own no-slip walls if that is known."""
 
-    Without that distance it is measured from this mesh's walls.
+    solution: Solution
+    points: Floats
+    distance: Floats | None
+
+
+def transferred(pieces: Iterator[Piece], problem: Problem, submesh: Submesh, walls: Mesh, comm: Comm) -> Floats:
+    """The state at a rank's rows, from all `pieces` of a solution. Collective.
+
+    `walls` has the whole mesh's no-slip faces. A piece without its own distance is measured from those.
     """
-    sources, targets, walls = points, mesh.points[:, : points.shape[1]], no_slip_faces(problem, mesh)
-    if len(walls) and (distance is not None or points.shape[1] == mesh.dimension):
-        own = distance_to_faces(mesh.points, walls)
-        distance = distance_to_faces(points, walls, mesh.points) if distance is None else distance
-        spacing = float(np.median(edge_lengths(mesh.points, walls, mesh.dimension - 1).min(axis=1)))
-        scales = spacing, own[own > 1e-9 * spacing].min()
-        sources, targets = with_wall_distance(sources, distance, *scales), with_wall_distance(targets, own, *scales)
-    size, turbulent = solution.gas.shape[1], solution.nu_tilde is not None
-    fields = solution.gas if solution.nu_tilde is None else np.column_stack([solution.gas, solution.nu_tilde])
-    values = interpolated(sources, fields, targets)
-    state = Solution(values[:, :size], values[:, -1] if turbulent else None, solution.mach).state(problem)
-    at_rest, momentum = lifting_mask(problem, mesh) * state, problem.equations.velocity
+    first, mesh, faces = next(pieces), submesh.mesh, no_slip_faces(problem, walls)
+    points, dimension, size = mesh.points[: submesh.rows], first.points.shape[1], first.solution.gas.shape[1]
+    targets, scales = points[:, :dimension], None
+    if len(faces) and (first.distance is not None or dimension == mesh.dimension):
+        own = distance_to_faces(points, faces, walls.points)
+        spacing = float(np.median(edge_lengths(walls.points, faces, mesh.dimension - 1).min(axis=1)))
+        scales = spacing, comm.allreduce(own[own > 1e-9 * spacing].min(initial=np.inf), MPI.MIN)
+        targets = with_wall_distance(targets, own, *scales)
+
+    def sources(piece: Piece) -> tuple[Floats, Floats]:
+        (gas, nu_tilde, _), places, distance = piece
+        if scales:
+            distance = distance_to_faces(places, faces, walls.points) if distance is None else distance
+            places = with_wall_distance(places, distance, *scales)
+        return places, gas if nu_tilde is None else np.column_stack([gas, nu_tilde])
+
+    values = interpolated(*needed_sources(map(sources, itertools.chain([first], pieces)), targets), targets)
+    nu_tilde = values[:, -1] if values.shape[1] > size else None
+    state = Solution(values[:, :size], nu_tilde, first.solution.mach).state(problem)
+    at_rest, momentum = lifting_mask(problem, mesh)[: submesh.rows] * state, problem.equations.velocity
     at_rest[:, problem.equations.pressure] -= 0.5 * ((state - at_rest)[:, momentum] ** 2).sum(axis=1) / state[:, 0]
     return at_rest

@@ -4,6 +4,8 @@ Two meshes of one curved wall lie further apart than their first cells are high.
 which each has from its own wall, is one more coordinate. A boundary layer's profile then goes to the same distances.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -22,9 +24,27 @@ def with_wall_distance(points: Floats, distance: Floats, spacing: float, first_h
     return np.column_stack([points, _CELLS_PER_E * spacing * np.log(distance + first_height)])
 
 
+def _neighbour_count(sources: Floats) -> int:
+    return min(4 * sources.shape[1], len(sources))
+
+
+def needed_sources(pieces: Iterable[tuple[Floats, Floats]], targets: Floats) -> tuple[Floats, Floats]:
+    """Those sources, with their values, that `interpolated` would use for the `targets` if it had all `pieces`."""
+    kept: tuple[Floats, ...] = ()
+    for piece in pieces:
+        if kept:
+            tree, count = cKDTree(kept[0]), _neighbour_count(kept[0])
+            used = np.zeros(len(kept[0]), bool)
+            for start in range(0, len(targets), _BATCH):
+                used[tree.query(targets[start : start + _BATCH], count)[1]] = True
+            kept = tuple(np.concatenate([old[used], new]) for old, new in zip(kept, piece, strict=True))
+        kept = kept or piece
+    return kept[0], kept[1]
+
+
 def interpolated(sources: Floats, values: Floats, targets: Floats) -> Floats:
     """The (sources, k) `values` at the `targets`. It is exact for a linear field, but adds no new extreme."""
-    tree, count = cKDTree(sources), min(4 * sources.shape[1], len(sources))
+    tree, count = cKDTree(sources), _neighbour_count(sources)
     result = np.empty((len(targets), values.shape[1]))
     for start in range(0, len(targets), _BATCH):
         batch = targets[start : start + _BATCH]

@@ -3,32 +3,34 @@
 import contextlib
 import hashlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.case.parameters import recorded_values
 from romflow.errors import InputError
-from romflow.flow.boundaries import faces_where
+from romflow.flow.boundaries import markers_where
 from romflow.flow.conditions import CONDITIONS
+from romflow.flow.conditions.base import Condition
 from romflow.flow.models import MODELS
 from romflow.flow.settings import Problem
-from romflow.flow.transfer import Solution, transferred
-from romflow.mesh.excerpts import Excerpt
+from romflow.flow.transfer import Piece, Solution, transferred
+from romflow.mesh.excerpts import extreme_nodes, pieces, read_points, surface
 from romflow.mesh.formats.su2_restart import read_su2_restart
 from romflow.mesh.interpolation import interpolated
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.wall_distance import distance_to_faces
-from romflow.parallel import collective_errors, gather, on_root, scatter
+from romflow.parallel import collective_errors, on_root
 from romflow.pipeline.records import Record, differences, read_record
 from romflow.stages.records import FullRunInputs
 from romflow.stages.workspace import Workspace
 from romflow.store.files import open_hdf5, read_json
-from romflow.store.meshes import load_mesh, mesh_hash
-from romflow.store.segments import last_step, read_checkpoint
+from romflow.store.meshes import mesh_hash, unread_mesh
+from romflow.store.segments import LastState, last_step, read_checkpoint
 
 log = logging.getLogger("romflow")
 
@@ -85,13 +87,13 @@ def solution_digest(workspace: Workspace) -> str | None:
         return used if used and used.startswith(name) else f"{name}{last_step(folder)}"
 
 
-def _mesh_of(folder: Path, record: Record[FullRunInputs]) -> Mesh:
+def _mesh_file_of(folder: Path, record: Record[FullRunInputs]) -> Path:
     for path in (
         path for home in folder.parents[:4] for path in (*home.glob("mesh/mesh.h5"), *home.glob("mesh-*/mesh.h5"))
     ):
         with open_hdf5(path, "mesh") as file:
-            if mesh_hash(mesh := load_mesh(file)) == record.inputs.physics.mesh:
-                return mesh
+            if mesh_hash(unread_mesh(file)) == record.inputs.physics.mesh:
+                return path
     raise InputError("its mesh/mesh.h5 is missing, or is another than the run's")
 
 
@@ -111,8 +113,13 @@ def check_solution(workspace: Workspace, dimension: int) -> None:
             raise InputError("it is three-dimensional, and the mesh is plane")
 
 
-def _check_fit(points: Floats, mesh: Mesh) -> None:
-    sizes = np.ptp(points, axis=0).max(), np.ptp(mesh.points, axis=0).max()
+def _extent(points: Any) -> float:
+    return float(np.ptp(read_points(points, extreme_nodes(points, np.eye(points.shape[1]))), axis=0).max())
+
+
+def _check_fit(points: Any, workspace: Workspace) -> None:
+    with workspace.domain.stored.opened() as mesh:
+        sizes = _extent(points), _extent(mesh.points)
     if max(sizes) > _OTHER_SIZE * min(sizes):
         log.warning("startup.solution is %.3g across and the mesh %.3g: are they in the same unit?", *sizes)
 
@@ -128,20 +135,19 @@ def _run_on_this_mesh(path: Path, workspace: Workspace) -> tuple[Path, float] | 
     return (folder, theirs.flow["mach"]) if same else None
 
 
-def _from_run(path: Path, workspace: Workspace, problem: Problem, mesh: Mesh) -> Floats:
+def _pieces_of_run(path: Path, workspace: Workspace) -> Iterator[Piece]:
     folder, record = _stored_run(path)
-    checkpoint, physics = read_checkpoint(folder), record.inputs.physics
-    assert checkpoint
-    source = mesh if physics.mesh == workspace.domain.facts.hash else _mesh_of(folder, record)
-    solution = Solution.of(checkpoint.past[0], source.dimension, physics.flow["mach"])
-    _check_fit(source.points, mesh)
-    surface = source.with_simplex_faces()
-    walls = surface.faces[
-        surface.on_markers([n for n, each in physics.boundaries.items() if CONDITIONS[each["kind"]].fixes_velocity])
-    ]
-    return transferred(
-        solution, source.points, distance_to_faces(source.points, walls) if len(walls) else None, problem, mesh
-    )
+    physics, last = record.inputs.physics, LastState(folder)
+    own = physics.mesh == workspace.domain.facts.hash
+    with open_hdf5(workspace.domain.stored.path if own else _mesh_file_of(folder, record), "mesh") as file:
+        mesh = unread_mesh(file)
+        _check_fit(mesh.points, workspace)
+        markers = [name for name, each in physics.boundaries.items() if CONDITIONS[each["kind"]].fixes_velocity]
+        walls = surface(mesh, markers).mesh.with_simplex_faces()
+        for rows in pieces(len(mesh.points)):
+            points, ((state,),) = mesh.points[rows], last.read(rows)
+            distance = distance_to_faces(points, walls.faces, walls.points) if len(walls.faces) else None
+            yield Piece(Solution.of(state, mesh.dimension, physics.flow["mach"]), points, distance)
 
 
 def _su2_state(path: Path) -> tuple[Floats, Floats]:
@@ -160,20 +166,27 @@ def _su2_state(path: Path) -> tuple[Floats, Floats]:
     return points, state
 
 
-def _from_su2(path: Path, problem: Problem, mesh: Mesh) -> Floats:
+def _moved_surface(workspace: Workspace, problem: Problem, test: Callable[[type[Condition]], bool]) -> Mesh:
+    excerpt = workspace.domain.surface(markers_where(problem, test))
+    return replace(excerpt.mesh, points=workspace.domain.moving_points(excerpt).at(problem.shapes))
+
+
+def _pieces_of_su2(path: Path, workspace: Workspace, problem: Problem) -> Iterator[Piece]:
     points, state = _su2_state(path)
-    _check_fit(points, mesh)
-    inflow = np.unique(mesh.faces[faces_where(problem, mesh, lambda kind: kind.inflow)])
-    entering = interpolated(points, state, mesh.points[inflow, : points.shape[1]]) if len(inflow) else state
-    solution = Solution.in_any_units(state, points.shape[1], entering)
-    if not solution.gas[:, -1].min() > 0.0:
+    _check_fit(points, workspace)
+    inflow = _moved_surface(workspace, problem, lambda kind: kind.inflow).points[:, : points.shape[1]]
+    gas, nu_tilde, mach = Solution.in_any_units(
+        state, points.shape[1], interpolated(points, state, inflow) if len(inflow) else state
+    )
+    if not gas[:, -1].min() > 0.0:
         raise InputError("it has a negative pressure, or another gas than air")
-    log.info("startup.solution: its free stream has Mach %.3g", solution.mach)
-    return transferred(solution, points, None, problem, mesh)
+    log.info("startup.solution: its free stream has Mach %.3g", mach)
+    for rows in pieces(len(points)):
+        yield Piece(Solution(gas[rows], None if nu_tilde is None else nu_tilde[rows], mach), points[rows], None)
 
 
 def given_state(workspace: Workspace, problem: Problem, rows: Ints) -> Floats | None:
-    """`startup.solution` at this rank's `rows`, if the case has one. Collective."""
+    """`startup.solution` at the `rows` of this rank's subdomain, if the case has one. Collective."""
     if not (path := workspace.case.startup.solution):
         return None
     comm, domain = workspace.comm, workspace.domain
@@ -183,16 +196,18 @@ def given_state(workspace: Workspace, problem: Problem, rows: Ints) -> Floats | 
             checkpoint = read_checkpoint(same[0], rows)
         assert checkpoint
         return Solution.of(checkpoint.past[0], problem.dimension, same[1]).state(problem)
-    wanted = list(gather(comm, rows))
-    with collective_errors(comm), _naming(path):
-        if comm.rank == 0:
-            mesh = domain.stored.load()
-            if path.is_dir():
-                whole = _from_run(path, workspace, problem, mesh)
-            else:
-                moved = domain.moving_points(Excerpt.whole(mesh)).at(problem.shapes)
-                whole = _from_su2(path, problem, replace(mesh, points=moved))
-    return scatter(comm, lambda rank: whole[wanted[rank]])
+    # A stored run's mesh is unmoved, and an SU2 file's is taken to be at the case's shape.
+    is_run = on_root(comm, path.is_dir)
+    placed = replace(problem, shapes={}) if is_run else problem
+    source = _pieces_of_run(path, workspace) if is_run else _pieces_of_su2(path, workspace, placed)
+
+    def next_piece() -> Piece | None:
+        with _naming(path):
+            return next(source, None)
+
+    walls = on_root(comm, lambda: _moved_surface(workspace, placed, lambda kind: kind.fixes_velocity))
+    submesh = domain.subdomain.moved(placed.shapes)
+    return transferred(iter(lambda: on_root(comm, next_piece), None), problem, submesh, walls, comm)
 
 
 def _is_alike(first: FullRunInputs, second: FullRunInputs) -> bool:

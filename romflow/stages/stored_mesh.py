@@ -31,6 +31,7 @@ class StoredMesh:
     def __init__(self, case: Case, source: Path, output: OutputFolder) -> None:
         self._case, self._source, self._output = case, source, output
         self._folder = output.root / "mesh"
+        self.path = self._folder / "mesh.h5"
 
     @contextlib.contextmanager
     def blaming_the_case(self) -> Iterator[None]:
@@ -62,16 +63,16 @@ class StoredMesh:
     @contextlib.contextmanager
     def opened(self) -> Iterator[Mesh]:
         """The `unread_mesh` in the order of all stored results."""
-        with open_hdf5(self._folder / "mesh.h5", "mesh") as file:
+        with open_hdf5(self.path, "mesh") as file:
             yield unread_mesh(file)
 
     def load(self) -> Mesh:
-        with open_hdf5(self._folder / "mesh.h5", "mesh") as file:
+        with open_hdf5(self.path, "mesh") as file:
             return load_mesh(file)
 
     def _holds(self, inputs: MeshInputs) -> bool:
         record = read_record(self._folder, MeshInputs)
-        return record is not None and record.inputs == inputs and (self._folder / "mesh.h5").exists()
+        return record is not None and record.inputs == inputs and self.path.exists()
 
     def check(self, mesh: Mesh) -> dict[str, str]:
         """Check the case against a mesh, but for its probes. Returns the digest of each shape's displacement."""
@@ -114,7 +115,7 @@ class StoredMesh:
         with output.locks.writing(self._folder, _PATIENCE_SECONDS):
             output.claim(self._folder, inputs, Provenance(case.settings(), case.given()))
             if not self._holds(inputs):
-                with create_hdf5(self._folder / "mesh.h5", "mesh") as file:
+                with create_hdf5(self.path, "mesh") as file:
                     save_mesh(file, mesh)
 
     def displacements(self, mesh: Mesh, names: Collection[str]) -> dict[str, Floats]:

@@ -71,7 +71,7 @@ class Slices:
         """`dataset[rows][..., :columns]`, for rows in any order, without reading much else. With None, all of it."""
         if rows is None:
             return self.read()
-        shape, kept = (len(rows), *self.shape[1:]), [slice(columns)] if columns else []
+        shape = (len(rows), *self.shape[1:])
         result = np.empty((*shape[:-1], columns) if columns else shape, self.dtype.type)
         row_bytes = 8 * max(math.prod(self.shape[1:]), 1)
         order = np.argsort(rows)
@@ -79,7 +79,8 @@ class Slices:
         apart = (np.diff(ascending) * row_bytes > _GAP_BYTES) | (np.diff(ascending * row_bytes // PIECE_BYTES) > 0)
         for piece in np.split(order, np.flatnonzero(apart) + 1) if len(rows) else []:
             first, last = int(rows[piece[0]]), int(rows[piece[-1]])
-            result[piece] = self.read(slice(first, last + 1))[(rows[piece] - first, ..., *kept)]
+            block = self.read(slice(first, last + 1))
+            result[piece] = (block[..., :columns] if columns else block)[rows[piece] - first]
         return result
 
 
