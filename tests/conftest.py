@@ -1,4 +1,5 @@
 import os
+import subprocess
 
 import pytest
 
@@ -25,6 +26,15 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="slow: scripts/validate runs it"))
         elif is_long(item) and not config.getoption("long"):
             item.add_marker(pytest.mark.skip(reason="long: scripts/test --long runs it"))
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A function that sets the size of the disk under `tmp_path`."""
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4k", "none", tmp_path], capture_output=True).returncode:
+        pytest.skip("needs the right to mount a small file system")
+    yield lambda kilobytes: subprocess.run(["mount", "-o", f"remount,size={kilobytes}k", tmp_path], check=True)
+    subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,6 @@
 """Signals, kills, full disks and rival jobs lose nothing."""
 
 import contextlib
-import errno
-import fcntl
 import json
 import os
 import resource
@@ -16,6 +14,7 @@ import numpy as np
 import pytest
 from cluster import wait_until
 from commands import CI_CASE, EXECUTABLE, history, romflow, settings, summary
+from file_systems import mount
 from ranks import PROGRAMS, clean_environment, mpirun
 
 from romflow.store.files import FORMAT_VERSION
@@ -143,15 +142,6 @@ def test_a_kill_in_the_middle_of_a_segment_loses_only_that(tmp_path, unbroken):
     goes_on_as_if_unbroken(tmp_path, unbroken)
 
 
-@pytest.fixture
-def small_disk(tmp_path):
-    """A function that sets the size of the disk under `tmp_path`."""
-    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4k", "none", tmp_path], capture_output=True).returncode:
-        pytest.skip("needs the right to mount a small file system")
-    yield lambda kilobytes: subprocess.run(["mount", "-o", f"remount,size={kilobytes}k", tmp_path], check=True)
-    subprocess.run(["umount", "--lazy", tmp_path], check=True)
-
-
 @pytest.mark.parametrize("stage", STAGES)
 @pytest.mark.long
 def test_a_disk_that_fills_in_any_stage_loses_nothing(tmp_path, unbroken, small_disk, stage):
@@ -226,11 +216,7 @@ def test_jobs_that_start_together_leave_one_sound_result(tmp_path, unbroken):
 
 
 def test_a_file_system_without_locks_works_and_names_the_remedy_for_a_dead_job(tmp_path, monkeypatch):
-    def no_locks(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(fcntl, "flock", no_locks)
-    monkeypatch.setattr("romflow.pipeline.locks._PATIENCE_SECONDS", 0.2)
+    mount(monkeypatch, "lustre without locks")
     romflow("fom", CI_CASE, "--out", tmp_path, set=CASE)
     assert not list(tmp_path.glob(".locks/*.marker"))
     markers = [path.with_suffix(".marker") for path in tmp_path.glob(".locks/*.writer")]
