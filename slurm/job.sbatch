@@ -13,10 +13,25 @@
 most_restarts=50
 grace_seconds=90
 
-# The signal reaches this shell alone. mpirun and srun pass it on to the ranks.
-trap 'out_of_time=1; kill -USR1 "$job"' USR1
+# The signal reaches this shell alone, and some launchers die of it: Intel MPI's mpirun, and most wrappers. So the ranks
+# watch a file. The signal is passed on only if none has said that it does, as in a container or during start-up.
+if requests=$(mktemp -d); then
+    trap 'rm -rf "$requests"' EXIT
+    export ROMFLOW_STOP_FILE=$requests/stop
+fi
+ask_to_stop() {
+    out_of_time=1
+    [[ -e $requests/stop.watched ]] && touch "$requests/stop" || kill -USR1 "$job"
+}
+trap ask_to_stop USR1
 # scancel and preemption signal the ranks themselves. After preemption SLURM decides on requeueing.
 trap 'cancelled=1' TERM
+
+# A job inherits SLURM's variables from where it was submitted, which may be an array's task, or another cluster.
+unset SLURM_CLUSTERS
+if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]] && record=$(scontrol show job "$SLURM_JOB_ID"); then
+    [[ $record =~ ^JobId=[0-9]+\ ArrayJobId= ]] || unset "${!SLURM_ARRAY_@}"
+fi
 
 "$@" ${SLURM_ARRAY_TASK_ID:+--task "$SLURM_ARRAY_TASK_ID"} &
 job=$!

@@ -1,5 +1,6 @@
-"""Sweeps, training and requeueing on a real SLURM of one node."""
+"""Sweeps, training and requeueing on a real SLURM of one node, whose arrays have at most four tasks."""
 
+import os
 import shutil
 import subprocess
 
@@ -9,6 +10,9 @@ import pytest
 from cluster import ask, wait_for_jobs, wait_until
 from commands import CI_CASE, EXECUTABLE, ROOT, history, romflow, settings, summary, table
 from ranks import clean_environment
+
+from romflow.case.reduction import SlurmSettings
+from romflow.pipeline.slurm import SlurmJob, Submission, submit
 
 AWKWARD = 'it\'s "a" $(touch pwned) `touch pwned`; 100%j é'
 SHORT = ["time.end=0.4", "pod.modes=6", "hyper.attempts=1"]
@@ -70,7 +74,9 @@ def test_the_training_points_run_as_an_array(slurm, tmp_path):
 @pytest.mark.long
 def test_a_job_that_runs_out_of_time_checkpoints_and_queues_itself_again(slurm, tmp_path):
     options = ["time.end=20", "time.tolerance=1e-8", "snapshots.every=0"]
-    command = ["mpirun", "-n", "2", EXECUTABLE, "fom", CI_CASE, "--out", tmp_path, *settings(options)]
+    # As Intel MPI's mpirun is, a script that dies of the signal.
+    launcher = ["sh", "-c", 'mpirun "$@"; exit $?', "mpirun"]
+    command = [*launcher, "-n", "2", EXECUTABLE, "fom", CI_CASE, "--out", tmp_path, *settings(options)]
     job = ask("sbatch", "--parsable", "--ntasks=2", f"--output={tmp_path}/log", ROOT / "slurm" / "job.sbatch", *command)
     wait_until((tmp_path / "fom" / "summary.json").exists, 60)
     # This is what --signal sends before the time limit.
@@ -78,9 +84,36 @@ def test_a_job_that_runs_out_of_time_checkpoints_and_queues_itself_again(slurm, 
     wait_until(lambda: "Restarts=1" in ask("scontrol", "show", "job", job), 60)
     assert summary(tmp_path / "fom")["status"] == "interrupted"
     wait_for_jobs()
-    assert "stopped by SIGUSR1" in (tmp_path / "log").read_text()
+    assert "stopped by the stop file" in (tmp_path / "log").read_text()
     assert "fom: resuming after step" in (tmp_path / "log").read_text()
     np.testing.assert_allclose(history(tmp_path / "fom")[:, 0], 0.02 * np.arange(1001), atol=1e-12)
+
+
+@pytest.mark.long
+def test_tasks_beyond_the_largest_array_all_run_once_also_when_submitted_from_an_array(slurm, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "3")
+    command = ["sh", "-c", f'echo "$*" >> {tmp_path}/done', "sh"]
+    jobs = SlurmJob(1, ["first"]), SlurmJob(1), [0, 2, 3, 4, 5, 1500], SlurmJob(1, ["last"])
+    submit(Submission("sweep", lambda _: command, *jobs), SlurmSettings(at_once=1), tmp_path, dry_run=False)
+    wait_for_jobs()
+    assert (tmp_path / "done").read_text().splitlines() == ["first", *(f"--task {task}" for task in jobs[2]), "last"]
+
+
+@pytest.mark.long
+def test_a_job_that_inherits_an_arrays_index_is_given_no_task(slurm, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "3")
+    ask("sbatch", f"--output={tmp_path}/log", ROOT / "slurm" / "job.sbatch", "echo", "alone")
+    wait_for_jobs()
+    assert (tmp_path / "log").read_text() == "alone\n"
+
+
+@pytest.mark.long
+def test_srun_without_pmi_starts_no_serial_copies(slurm, tmp_path):
+    command = ["srun", "--mpi=none", "--ntasks=2", EXECUTABLE, "fom", CI_CASE, "--out", tmp_path]
+    result = subprocess.run(command, env=dict(os.environ), capture_output=True, text=True, timeout=60)
+    # Open MPI 4 refuses by itself.
+    assert result.returncode and ("srun --mpi=list" in result.stderr or "SLURM's PMI" in result.stderr), result.stderr
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.long

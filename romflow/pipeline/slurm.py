@@ -1,4 +1,4 @@
-"""Submitting a command's numbered tasks as a SLURM array, with a job before it and one after."""
+"""Submitting a command's numbered tasks as SLURM arrays, with a job before them and one after."""
 
 import logging
 import os
@@ -36,11 +36,6 @@ class Submission(NamedTuple):
     after: SlurmJob
 
 
-def _ranges(tasks: Sequence[int]) -> str:
-    starts, ends = ([task for task in tasks if task + side not in tasks] for side in (-1, 1))
-    return ",".join(f"{start}-{end}" if end > start else str(start) for start, end in zip(starts, ends, strict=True))
-
-
 def _write_jobs(submission: Submission, settings: SlurmSettings, jobs: Path) -> Path:
     if "\\" in str(jobs.resolve()):
         raise InputError(f"SLURM cannot write logs to {jobs}, whose path holds a backslash: choose another --out")
@@ -48,20 +43,22 @@ def _write_jobs(submission: Submission, settings: SlurmSettings, jobs: Path) -> 
     folder = Path(tempfile.mkdtemp(dir=jobs, prefix=time.strftime(f"{submission.name}-%Y%m%dT%H%M%S-")))
     shutil.copymode(jobs, folder)
     shutil.copyfile(settings.script or shipped_folder("slurm") / "job.sbatch", folder / "job.sbatch")
+    shutil.copyfile(shipped_folder("slurm") / "offset.sh", folder / "offset.sh")
     command = submission.command(folder)
 
-    def options(job: SlurmJob) -> list[str]:
+    def words(job: SlurmJob) -> list[str]:
         launcher = [*settings.launcher, "-n", str(job.ranks)] if job.ranks > 1 else []
-        return [f"--ntasks={job.ranks}", "job.sbatch", *launcher, *command, *job.arguments]
+        return [str(job.ranks), *launcher, *command, *job.arguments]
 
-    array = f"--array={_ranges(submission.tasks)}" + (f"%{settings.at_once}" if settings.at_once else "")
     variables = {
         "options": settings.options,
-        "before": options(submission.before) if submission.before else [],
-        "array": [array, *options(submission.array)] if submission.tasks else [],
-        "after": options(submission.after),
+        "before": words(submission.before) if submission.before else [],
+        "array": words(submission.array),
+        "after": words(submission.after),
+        "tasks": [str(task) for task in sorted(submission.tasks)],
+        "at_once": [str(settings.at_once)] if settings.at_once else [],
     }
-    lines = "".join(f"{name}=({shlex.join(words)})\n" for name, words in variables.items())
+    lines = "".join(f"{name}=({shlex.join(values)})\n" for name, values in variables.items())
     write_text(folder / "submit.sh", (shipped_folder("slurm") / "submit.sh").read_text().replace("# JOBS\n", lines))
     return folder / "submit.sh"
 
