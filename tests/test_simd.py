@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -119,9 +120,16 @@ print(out.ravel().tolist(), sum(stencil._kernel(1, 2, 2, "d").stats.cache_hits.v
 """
 
 
-def start_program(folder):
+def start_program(folder, before=""):
     environment = {**os.environ, "ROMFLOW_CACHE_DIR": str(folder)}
-    return subprocess.Popen([sys.executable, "-c", PROGRAM], env=environment, stdout=subprocess.PIPE, text=True)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", before + PROGRAM], env=environment, **pipes)
+
+
+def compiles_afresh_with_one_warning(folder, reason, before=""):
+    output, warnings = start_program(folder, before).communicate()
+    assert output == "[2.0, 6.0] 0\n", warnings
+    assert warnings.count(f"kernel cache {folder}/") == warnings.count(reason) == 1
 
 
 def test_processes_that_compile_together_leave_a_cache_that_the_next_one_loads(tmp_path):
@@ -132,7 +140,29 @@ def test_processes_that_compile_together_leave_a_cache_that_the_next_one_loads(t
 
 def test_a_cache_folder_that_cannot_be_made_does_not_stop_the_run(tmp_path):
     (tmp_path / "file").touch()
-    assert start_program(tmp_path / "file" / "cache").communicate()[0] == "[2.0, 6.0] 0\n"
+    compiles_afresh_with_one_warning(tmp_path / "file" / "cache", "no file can be made")
+    assert not list(Path(cache.__file__).parent.rglob("*.nbi"))
+
+
+def test_a_cache_without_room_for_a_kernel_does_not_stop_the_run(tmp_path):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
+    compiles_afresh_with_one_warning(tmp_path, "File too large", before=limit)
+
+
+@pytest.mark.long
+def test_a_cache_on_a_full_disk_does_not_stop_the_run_and_is_filled_later(tmp_path, small_disk):
+    (tmp_path / "filling").write_bytes(bytes(4096))
+    compiles_afresh_with_one_warning(tmp_path, "No space left on device")
+    small_disk(10_000)
+    assert [start_program(tmp_path).communicate() for _ in range(2)] == [(f"[2.0, 6.0] {n}\n", "") for n in (0, 1)]
+
+
+@pytest.mark.long
+def test_a_cache_file_that_is_cut_short_is_replaced(tmp_path):
+    start_program(tmp_path).communicate()
+    for suffix, size in (("nbi", 0), ("nbc", 100)):
+        os.truncate(next(tmp_path.rglob(f"*.{suffix}")), size)
+        assert [start_program(tmp_path).communicate() for _ in range(2)] == [(f"[2.0, 6.0] {n}\n", "") for n in (0, 1)]
 
 
 def test_an_edit_in_a_subpackage_of_formulas_gets_a_new_cache_folder(tmp_path, monkeypatch):
