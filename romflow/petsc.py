@@ -1,5 +1,6 @@
-"""Finding petsc4py, which has no wheel, and making sure that it shares its MPI with mpi4py."""
+"""Starting MPI, and finding petsc4py, which has no wheel: a build in real doubles that shares mpi4py's MPI."""
 
+import contextlib
 import functools
 import importlib.util
 import os
@@ -8,6 +9,7 @@ import signal
 import sys
 import threading
 from pathlib import Path
+from types import ModuleType
 
 from romflow.errors import InputError
 
@@ -19,10 +21,34 @@ _REMEDY = (
 )
 
 
+def _count(variable: str) -> int:
+    return int(text) if (text := os.environ.get(variable, "")).isdecimal() else 0
+
+
+def srun_tasks() -> int:
+    """How many copies of this process `srun` has started, if they are several; else 0."""
+    # What is typed in an interactive step inherits the step's size, and runs once.
+    typed = "SLURM_PTY_PORT" in os.environ and _count("SLURM_TASK_PID") != os.getpid()
+    return tasks if (tasks := _count("SLURM_STEP_NUM_TASKS")) > 1 and not typed else 0
+
+
 def launched_ranks() -> int:
-    """How many ranks an MPI launcher says that it has started, at least; 0 without one. It does not start MPI."""
-    sizes = [os.environ.get(name, "") for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")]
-    return max([int("PMIX_RANK" in os.environ), *(int(size) for size in sizes if size.isdecimal())])
+    """How many ranks a launcher says that it has started, at least; 0 without one. It does not start MPI."""
+    # mpirun starts its daemons by srun, so the size of SLURM's step counts only where mpirun has given none.
+    return max(_count("OMPI_COMM_WORLD_SIZE"), _count("PMI_SIZE")) or srun_tasks() or int("PMIX_RANK" in os.environ)
+
+
+def prefer_thread_level(level: str) -> None:
+    """Have MPI start at this thread level, unless it has started or one has been chosen. It does not start MPI.
+
+    mpi4py's own default is "multiple", for which Open MPI passes over a UCX that was built without threads.
+    """
+    # `require_petsc` reports an mpi4py that does not load.
+    with contextlib.suppress(ImportError, RuntimeError):
+        options = importlib.import_module("mpi4py").rc
+        chosen = "MPI4PY_RC_THREAD_LEVEL" in os.environ or "thread_level" in vars(options)
+        if not chosen and "mpi4py.MPI" not in sys.modules:
+            options.thread_level = level
 
 
 def debian_folders(*libraries: str) -> list[str]:
@@ -43,18 +69,28 @@ def _loaded_mpis() -> set[str]:
     return set(re.findall(r"/\S*/libmpi(?:ch)?\.so\S*", maps.read_text(errors="replace"))) if maps.exists() else set()
 
 
+def _require_real_doubles(petsc: ModuleType) -> None:
+    if (scalars := petsc.ScalarType.__name__) != "float64":
+        raise InputError(
+            f"the PETSc of {petsc.__file__} was built for {scalars} scalars, and romflow needs real ones in double "
+            "precision: load such a build, or point PETSC_DIR and PETSC_ARCH at one. Debian's is python3-petsc4py-real"
+        )
+
+
 @functools.cache
 def require_petsc() -> None:
     """Start MPI and PETSc, or raise an error that names the fix."""
     missing = [library for library in ("petsc", "slepc") if importlib.util.find_spec(f"{library}4py") is None]
     sys.path += debian_folders(*missing)
+    # A user's program may call romflow from any one thread at a time.
+    prefer_thread_level("serialized")
     try:
         from mpi4py import MPI  # noqa: F401
     except (ImportError, RuntimeError) as error:
         raise InputError(f"mpi4py finds no MPI library ({str(error).splitlines()[0]}). {_REMEDY}") from None
     try:
         # Loading PETSc's library does not start it yet. With a second MPI, starting it would crash.
-        importlib.import_module("petsc4py.lib").ImportPETSc()
+        petsc = importlib.import_module("petsc4py.lib").ImportPETSc()
     except (ImportError, ValueError) as error:
         if "numpy" in str(error).lower():
             raise InputError(
@@ -67,6 +103,7 @@ def require_petsc() -> None:
             f"mpi4py and PETSc use different MPI libraries, {' and '.join(sorted(mpis))}: with the mpicc of PETSc's on "
             "PATH, run `pip install --no-binary mpi4py --force-reinstall mpi4py`, and uninstall any MPI from pip"
         )
+    _require_real_doubles(petsc)
     on_closed_pipe = signal.getsignal(signal.SIGPIPE)
     importlib.import_module("petsc4py").init()
     # PETSc takes a write to a closed pipe for a crash, where Python raises an error that can be handled.

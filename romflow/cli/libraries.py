@@ -4,10 +4,14 @@ import resource
 from typing import Any
 
 from romflow.errors import InputError
-from romflow.petsc import launched_ranks, require_petsc
+from romflow.petsc import launched_ranks, require_petsc, srun_tasks
 
 # A command holds an open lock for each stage that it uses, and a sweep has many.
 _OPEN_FILES = 65536
+_SRUN_REMEDY = (
+    ", or give srun the --mpi of `srun --mpi=list` that it was built for. If the tasks are meant to be separate jobs, "
+    "unset SLURM_STEP_NUM_TASKS in each"
+)
 
 
 def start_libraries() -> Any:
@@ -21,7 +25,7 @@ def start_libraries() -> Any:
     if launched_ranks() > 1 == MPI.COMM_WORLD.size:
         raise InputError(
             f"the launcher has started {launched_ranks()} ranks, but each sees only itself: mpi4py uses {mpi_name()}, "
-            "so use the mpirun of that MPI"
+            f"so use the mpirun of that MPI{_SRUN_REMEDY if srun_tasks() else ''}"
         )
     threadpool_limits(1)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -13,6 +13,7 @@ from romflow.cli import meshes
 from romflow.cli.console import fail, outlast_readers, start_logging, world
 from romflow.cli.inspection import app
 from romflow.errors import InputError, RomflowError, file_error
+from romflow.petsc import prefer_thread_level
 
 app.add_typer(meshes.app, name="mesh")
 
@@ -36,6 +37,10 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    # With threads, Scotch's partition differs from run to run.
+    os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
+    # Libraries may start threads, but only this one calls MPI.
+    prefer_thread_level("funneled")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if arguments in ([], ["mesh"]):
         arguments.append("--help")
