@@ -1,13 +1,19 @@
 """The package outside the checkout, and what it says about a broken installation."""
 
+import ast
+import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
 from commands import EXECUTABLE, ROOT, romflow, summary
 from ranks import clean_environment
+
+from romflow.petsc import launched_ranks
 
 SHIPPED = ("romflow", "configs", "meshes", "slurm")
 
@@ -84,3 +90,77 @@ def test_another_mpis_launcher_is_refused_before_its_ranks_can_collide(tmp_path)
     result = run(EXECUTABLE, "fom", ROOT / "configs" / "cavity_ci.toml", "--out", tmp_path, **{variable: 4})
     assert (result.returncode, "use the mpirun of that MPI" in result.stderr) == (2, True)
     assert not list(tmp_path.iterdir())
+
+
+def test_tasks_of_srun_that_see_only_themselves_are_refused(tmp_path):
+    result = run(EXECUTABLE, "fom", ROOT / "configs" / "cavity_ci.toml", "--out", tmp_path, SLURM_STEP_NUM_TASKS=4)
+    assert (result.returncode, "4 ranks" in result.stderr, "srun --mpi=list" in result.stderr) == (2, True, True)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("variables", "ranks"),
+    [
+        pytest.param({"SLURM_NTASKS": 4}, 0, id="a batch script"),
+        pytest.param({"SLURM_STEP_NUM_TASKS": 1}, 0, id="one task, which may start processes"),
+        pytest.param({"SLURM_STEP_NUM_TASKS": 4, "PMIX_RANK": 0}, 4, id="srun --mpi=pmix"),
+        pytest.param({"SLURM_STEP_NUM_TASKS": 4, "OMPI_COMM_WORLD_SIZE": 1}, 1, id="Open MPI's daemons on 4 nodes"),
+        pytest.param({"SLURM_STEP_NUM_TASKS": 4, "PMI_SIZE": 1}, 1, id="Hydra's daemons on 4 nodes"),
+        pytest.param({"SLURM_STEP_NUM_TASKS": 4, "SLURM_PTY_PORT": 9, "SLURM_TASK_PID": 0}, 0, id="a shell of --pty"),
+        pytest.param({"SLURM_STEP_NUM_TASKS": 4, "SLURM_PTY_PORT": 9}, 4, id="srun from that shell"),
+    ],
+)
+def test_the_launched_ranks_under_slurm(monkeypatch, variables, ranks):
+    variables = {"SLURM_TASK_PID": os.getpid()} | variables
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "environ", {name: str(value) for name, value in variables.items()})
+        assert launched_ranks() == ranks
+
+
+@pytest.mark.parametrize("scalars", ["complex128", "float32"])
+def test_a_petsc_of_other_scalars_is_refused_by_check(scalars):
+    program = f"""
+import numpy, petsc4py.lib
+petsc4py.lib.ImportPETSc().ScalarType = numpy.{scalars}
+import romflow.__main__"""
+    result = run(sys.executable, "-c", program, "check", ROOT / "configs" / "cavity_ci.toml")
+    assert (result.returncode, result.stderr.count("\n")) == (2, 1), result.stderr
+    assert f"built for {scalars} scalars" in result.stderr
+
+
+COMMAND = """
+from romflow.cli.main import main
+try: main(["check", "absent.toml"])
+except SystemExit: pass"""
+
+
+@pytest.mark.parametrize(
+    ("program", "variables", "level"),
+    [
+        (COMMAND, {}, "FUNNELED"),
+        (COMMAND, {"MPI4PY_RC_THREAD_LEVEL": "multiple"}, "MULTIPLE"),
+        ("from romflow import Ode", {}, "SERIALIZED"),
+        ("import mpi4py; mpi4py.rc(thread_level='multiple'); from romflow import Ode", {}, "MULTIPLE"),
+        ("from mpi4py import MPI; from romflow import Ode", {}, "MULTIPLE"),
+    ],
+    ids=["command", "variable", "program", "program's choice", "started"],
+)
+def test_mpi_starts_without_concurrent_threads_unless_the_user_has_chosen(program, variables, level):
+    check = f"from mpi4py import MPI; print(MPI.Query_thread() == MPI.THREAD_{level})"
+    result = run(sys.executable, "-c", f"{program}\n{check}", **variables)
+    assert result.stdout == "True\n", result.stderr
+
+
+def test_every_imported_library_is_declared_with_its_bounds():
+    """`scripts/test-lowest` tries the lower ones. romflow uses the compilers' internals, so they have upper ones."""
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    bounds = dict(re.match(r"(\w+)(.*)", line).groups() for line in declared if ";" not in line)
+    imported = set()
+    for path in (ROOT / "romflow").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported |= {(getattr(node, "module", None) or alias.name).split(".")[0] for alias in node.names}
+    # pydantic pins its own core.
+    assert imported - sys.stdlib_module_names - {"romflow", "pydantic_core", "petsc4py", "slepc4py"} == set(bounds)
+    assert all(bound.startswith(">=") for bound in bounds.values())
+    assert ",<" in bounds["numba"] and ",<" in bounds["llvmlite"]
