@@ -37,8 +37,6 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
-    # With threads, Scotch's partition differs from run to run.
-    os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
     # Libraries may start threads, but only this one calls MPI.
     prefer_thread_level("funneled")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
