@@ -23,7 +23,7 @@ job=$!
 wait "$job"
 status=$?
 if [[ -n ${out_of_time:-}${cancelled:-} ]]; then
-    # POD and the choice of sample nodes have no checkpoints, and may need longer than is left.
+    # Some steps, such as the POD's singular value decomposition, cannot stop and may need longer than is left.
     for ((waited = 0; waited < grace_seconds; waited++)); do
         kill -0 "$job" 2>/dev/null || break
         sleep 1

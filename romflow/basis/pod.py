@@ -22,7 +22,8 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from romflow.arrays import Floats
 from romflow.basis.reader import BLOCK_COPIES, Reader, Rows
 from romflow.basis.spectrum import Spectrum
-from romflow.basis.tsqr import WIDEST_PANEL, triangular_factor
+from romflow.basis.tsqr import WIDEST_PANEL
+from romflow.checkpoints import Arrays, Checkpoints
 from romflow.errors import InputError
 from romflow.parallel import broadcast, reduce_and_broadcast
 
@@ -62,6 +63,7 @@ def pod(
     backend: Literal["tsqr", "slepc"] = "tsqr",
     memory: int | None = None,
     quiet: bool = False,
+    checkpoints: Checkpoints | None = None,
 ) -> Pod:
     """The leading left singular vectors of W = [w_1 / |w_1|, ..., w_n / |w_n|], with zero snapshots left out.
 
@@ -76,31 +78,45 @@ def pod(
 
     `memory` limits each rank's working storage, in bytes. Snapshots that fit are read once; others are read twice,
     in blocks of rows. The basis is counted too, unless it cannot fit, which is logged as a warning.
+
+    With `checkpoints` both passes go on from the rows that an earlier job had reached.
     """
     _check_request(energy, modes, backend)
     rows = _count_rows(snapshots, comm)
     reader = Reader(snapshots, memory)
     _check_budget(reader, rows, backend, comm)
 
-    decompose = _by_tsqr if backend == "tsqr" else _by_slepc
-    lengths, spectrum, right = decompose(reader, rows, comm, energy, modes)
-    size = right.shape[1]
-    weights = np.zeros((reader.columns, size))
-    weights[lengths > 0] = right * (_signs(right) / spectrum.values[:size]) / lengths[lengths > 0, None]
-    del right
-    basis = _orthonormalised(reader.times(weights, _reserve_for_basis(reader, size, comm), comm), comm)
+    def weights(unfinished: Checkpoints) -> Arrays:
+        decompose = _by_tsqr if backend == "tsqr" else _by_slepc
+        lengths, spectrum, right = decompose(reader, rows, unfinished, energy, modes)
+        size = right.shape[1]
+        matrix = np.zeros((reader.columns, size))
+        matrix[lengths > 0] = right * (_signs(right) / spectrum.values[:size]) / lengths[lengths > 0, None]
+        return {"matrix": matrix, "values": spectrum.values, "lost": spectrum.lost()}
+
+    checkpoints = checkpoints or Checkpoints(comm)
+    if found := checkpoints.recall():
+        basis = np.empty((reader.rows, found["size"]))
+        checkpoints.within("basis").recall_rows(basis)
+    else:
+        found = checkpoints.within("weights").once(weights)
+        reserved = _reserve_for_basis(reader, found["matrix"].shape[1], comm)
+        basis = _orthonormalised(reader.times(found["matrix"], reserved, checkpoints.within("product")), comm)
+        checkpoints.keep({"size": basis.shape[1], "values": found["values"], "lost": found["lost"]})
+        checkpoints.within("basis").keep_rows(basis)
 
     size = basis.shape[1]
     if modes is not None and size < modes and not quiet:
         logger.warning("%d modes were asked for, but the snapshots have rank %d: keeping %d", modes, size, size)
-    return Pod(basis, spectrum.values, 1.0 - float(spectrum.lost()[size - 1]))
+    return Pod(basis, found["values"], 1.0 - float(found["lost"][size - 1]))
 
 
 def _by_tsqr(
-    reader: Reader, rows: int, comm: MPI.Intracomm, energy: float | None, modes: int | None
+    reader: Reader, rows: int, checkpoints: Checkpoints, energy: float | None, modes: int | None
 ) -> tuple[Floats, Spectrum, Floats]:
     """The snapshots' lengths, their spectrum, and V (non-zero snapshots, modes), by LAPACK on the small factor."""
-    factor, lengths = _normalised(_small_factor(reader, rows, _factor_items(rows, reader.columns, "tsqr"), comm))
+    comm, reserved = checkpoints.comm, _factor_items(rows, reader.columns, "tsqr")
+    factor, lengths = _normalised(_small_factor(reader, rows, reserved, checkpoints))
     columns = factor.shape[1]
     values: Floats = np.empty(min(factor.shape))
     if comm.rank == 0:
@@ -113,7 +129,7 @@ def _by_tsqr(
 
 
 def _by_slepc(
-    reader: Reader, rows: int, comm: MPI.Intracomm, energy: float | None, modes: int | None
+    reader: Reader, rows: int, checkpoints: Checkpoints, energy: float | None, modes: int | None
 ) -> tuple[Floats, Spectrum, Floats]:
     """As `_by_tsqr`, by SLEPc: on the snapshots themselves if there is room, and otherwise on the small factor."""
     try:
@@ -121,27 +137,25 @@ def _by_slepc(
     except ImportError as error:
         raise InputError(f"the slepc back end needs petsc4py and slepc4py ({error}): use the tsqr back end") from error
 
-    reserved = _factor_items(rows, reader.columns, "slepc")
+    comm, reserved = checkpoints.comm, _factor_items(rows, reader.columns, "slepc")
     share = max(reader.rows, -(-rows // comm.size)) * reader.columns
     if comm.allreduce(share < _PETSC_ITEMS and reader.fits(reserved + _SLEPC_COPIES * share), MPI.LAND):
         local: Floats = np.empty((reader.rows, reader.columns), order="F")
         reader.copy_into(local, reserved, comm)
     else:
-        local = np.array_split(_small_factor(reader, rows, reserved, comm), comm.size)[comm.rank]
+        local = np.array_split(_small_factor(reader, rows, reserved, checkpoints), comm.size)[comm.rank]
     local, lengths = _normalised(local, comm)
     return lengths, *decompose(local, rows, comm, energy, modes)
 
 
-def _small_factor(reader: Reader, rows: int, reserved: int, comm: MPI.Intracomm) -> Floats:
+def _small_factor(reader: Reader, rows: int, reserved: int, checkpoints: Checkpoints) -> Floats:
     """F (min(rows, snapshots), snapshots) on all ranks, with the column lengths, S and V of the snapshots.
 
     It is their triangular factor, or the snapshots themselves if they have no more rows than that.
     """
     if rows > reader.columns:
-        factor = triangular_factor(reader.blocks(reserved), reader.columns, comm)
-        reader.check(comm)
-        return factor
-    factor = np.zeros((rows, reader.columns), order="F")
+        return reader.triangular_factor(reserved, checkpoints)
+    comm, factor = checkpoints.comm, np.zeros((rows, reader.columns), order="F")
     first = comm.scan(reader.rows) - reader.rows
     reader.copy_into(factor[first : first + reader.rows], reserved, comm)
     return reduce_and_broadcast(comm, factor)

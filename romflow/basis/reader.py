@@ -1,15 +1,16 @@
 """Passes over a rank's rows of the snapshots, within a memory budget."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
 
 from romflow.arrays import Floats
-from romflow.basis.tsqr import TILE_ROWS
-from romflow.errors import InputError, RomflowError
+from romflow.basis.tsqr import TILE_ROWS, append_rows, append_triangle, merged_factor
+from romflow.checkpoints import Checkpoints, pieces_of
+from romflow.errors import InputError
 
 # A block is counted three times: itself, the copy that is being factorised, and what its source needs to make it.
 BLOCK_COPIES = 3
@@ -37,7 +38,6 @@ class Reader:
         self.budget = math.inf if memory is None else memory // 8
         self._source = source
         self._held: Floats | None = None
-        self._failure: RomflowError | None = None
 
     def fits(self, reserved: int) -> bool:
         """Whether all rows can be held at once, with room to work on one tile of them."""
@@ -49,49 +49,44 @@ class Reader:
         if not self.fits(reserved):
             self._held = None
 
-    def blocks(self, reserved: int) -> Iterator[Floats]:
-        """One pass over the rows, which are kept for the next if they fit.
+    def _visit(self, rows: slice, reserved: int, use: Callable[[slice, Floats], object]) -> Iterator[slice]:
+        """Give `use` one tile of the `rows` after another, and yield where each was. All rows are kept if they fit."""
+        if self._held is None and self.fits(reserved):
+            self._held = self._read(slice(0, self.rows))
+        height = self.rows if self._held is not None else (self.budget - reserved) / (BLOCK_COPIES * self.columns)
+        for wanted in pieces_of(rows, int(min(self.rows, height))):
+            block = self._read(wanted) if self._held is None else self._held[wanted]
+            for tile in pieces_of(wanted, TILE_ROWS):
+                use(tile, block[tile.start - wanted.start : tile.stop - wanted.start])
+                yield tile
+            del block  # or two blocks would be held while the next one is read
 
-        A failure to read ends the pass early, so that the ranks stay in step. Call `check` afterwards.
-        """
+    def _read(self, rows: slice) -> Floats:
         try:
-            if self.rows == 0:
-                return
-            if self._held is None and self.fits(reserved):
-                self._held = self._source[0 : self.rows]
-            if self._held is not None:
-                yield self._held
-                return
-            step = int(min(self.rows, (self.budget - reserved) / (BLOCK_COPIES * self.columns)))
-            for start in range(0, self.rows, step):
-                yield self._source[start : min(start + step, self.rows)]
-        except RomflowError as error:
-            self._failure = error
+            return self._source[rows]
         except OSError as error:
-            self._failure = InputError(f"cannot read the snapshots: {error}")
+            raise InputError(f"cannot read the snapshots: {error}") from None
 
     def copy_into(self, target: Floats, reserved: int, comm: MPI.Intracomm) -> None:
         """Fill `target` (local rows, snapshots) in one pass. Collective."""
-        start = 0
-        for block in self.blocks(reserved):
-            target[start : start + len(block)] = block
-            start += len(block)
-        self.check(comm)
+        Checkpoints(comm).fill(target, lambda rows: self._visit(rows, reserved, target.__setitem__))
 
-    def times(self, matrix: Floats, reserved: int, comm: MPI.Intracomm) -> Floats:
+    def triangular_factor(self, reserved: int, checkpoints: Checkpoints) -> Floats:
+        """R of all ranks' rows, as from `tsqr.triangular_factor`, in one pass. Collective."""
+        triangle = np.zeros((self.columns, self.columns), order="F")
+
+        def work(rows: slice) -> Iterator[slice]:
+            return self._visit(rows, reserved, lambda _, tile: append_rows(triangle, tile))
+
+        checkpoints.accumulate(self.rows, triangle, work, append_triangle)
+        return merged_factor(triangle, checkpoints.comm)
+
+    def times(self, matrix: Floats, reserved: int, checkpoints: Checkpoints) -> Floats:
         """The rows times `matrix` (snapshots, k), in C order, in one pass. Collective."""
         self.make_room(reserved)
         product = np.empty((self.rows, matrix.shape[1]))
-        start = 0
-        for block in self.blocks(reserved):
-            np.matmul(block, matrix, out=product[start : start + len(block)])
-            start += len(block)
-            del block  # or two blocks would be held while the next one is read
-        self.check(comm)
-        return product
 
-    def check(self, comm: MPI.Intracomm) -> None:
-        """Raise on all ranks the first failure to read that any has met."""
-        for failure in comm.allgather(self._failure):
-            if failure is not None:
-                raise failure
+        def work(rows: slice) -> Iterator[slice]:
+            return self._visit(rows, reserved, lambda place, tile: np.matmul(tile, matrix, out=product[place]))
+
+        return checkpoints.fill(product, work)

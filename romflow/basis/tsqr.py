@@ -35,6 +35,11 @@ def triangular_factor(blocks: Iterable[Floats], columns: int, comm: MPI.Intracom
     for block in blocks:
         append_rows(triangle, block)
         del block  # or two blocks would be held while the next one is made
+    return merged_factor(triangle, comm)
+
+
+def merged_factor(triangle: Floats, comm: MPI.Intracomm) -> Floats:
+    """Overwrite each rank's Fortran-ordered `triangle` with the `triangular_factor` of all of them."""
     _merge_on_root(triangle, comm)
     triangle *= np.where(triangle.diagonal() < 0, -1.0, 1.0)[:, None]
     return broadcast(comm, triangle)
@@ -46,6 +51,11 @@ def append_rows(triangle: Floats, rows: Floats) -> None:
         _eliminate(triangle, np.array(rows[start : start + TILE_ROWS], dtype=np.float64, order="F"))
 
 
+def append_triangle(triangle: Floats, other: Floats) -> None:
+    """`append_rows` for rows that are an upper triangle too. It may overwrite them."""
+    _eliminate(triangle, np.asfortranarray(other), triangular=True)
+
+
 def _merge_on_root(triangle: Floats, comm: MPI.Intracomm) -> None:
     """Leave on rank 0 the factor of all ranks' triangles, stacked."""
     distance = 1
@@ -54,7 +64,7 @@ def _merge_on_root(triangle: Floats, comm: MPI.Intracomm) -> None:
             send(comm, triangle, comm.rank - distance)
             return
         if comm.rank + distance < comm.size:
-            _eliminate(triangle, receive(comm, np.empty_like(triangle), comm.rank + distance), triangular=True)
+            append_triangle(triangle, receive(comm, np.empty_like(triangle), comm.rank + distance))
         distance *= 2
 
 

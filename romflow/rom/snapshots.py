@@ -6,11 +6,14 @@ from typing import Protocol
 import numpy as np
 
 from romflow.arrays import Floats
-from romflow.parallel import Comm, allreduce, collective_errors
+from romflow.checkpoints import Arrays, Checkpoints, pieces_of
+from romflow.parallel import Comm, allreduce, collective_errors, even_share
 from romflow.rom.inner_product import InnerProduct
 
 _BATCH_BYTES = 1 << 20
 _BLOCK_BYTES = 32 << 20
+# The nodes whose statistics are summed over all snapshots between two chances of a checkpoint.
+_PIECE_NODES = 8192
 
 
 class SnapshotSource(Protocol):
@@ -50,6 +53,17 @@ class SnapshotsUntil:
         return self._source.read(nodes, slice(*chosen.indices(len(self.times))), most)
 
 
+def checksum(runs: Sequence[SnapshotSource], comm: Comm) -> int:
+    """Of each run's last snapshot, the same on any number of ranks. It tells a run from its repetition. Collective."""
+    total = 0
+    with collective_errors(comm):
+        for run in (run for run in runs if len(run.times)):
+            nodes = even_share(comm, run.shape[0])
+            for last in run.read(slice(nodes.start, nodes.stop), slice(len(run.times) - 1, None)):
+                total += int(np.ascontiguousarray(last, dtype=np.float64).view(np.uint64).sum())
+    return comm.allreduce(total) % 2**64
+
+
 class SnapshotMatrix:
     """The matrix with the columns W (snapshot - its run's centre), on a rank's range of nodes.
 
@@ -58,10 +72,13 @@ class SnapshotMatrix:
         centres: each run's (nodes, variables). At first they are zero.
         inner_product: gives W at these nodes. At first it is the Euclidean one.
         skipped: how many snapshots at the start of each run give no column.
+        checkpoints: where the passes over the snapshots keep their progress.
     """
 
-    def __init__(self, runs: Sequence[SnapshotSource], nodes: range, comm: Comm) -> None:
-        self.runs, self.nodes, self.comm = runs, nodes, comm
+    def __init__(
+        self, runs: Sequence[SnapshotSource], nodes: range, comm: Comm, checkpoints: Checkpoints | None = None
+    ) -> None:
+        self.runs, self.nodes, self.comm, self.checkpoints = runs, nodes, comm, checkpoints or Checkpoints(comm)
         self.node_count, self.variables = next(run.shape for run in runs if run.shape)
         self.centres: Sequence[Floats] = [np.zeros((len(nodes), self.variables))] * len(runs)
         self.inner_product = InnerProduct(np.ones(self.variables))
@@ -85,31 +102,45 @@ class SnapshotMatrix:
 
     def mean_squares(self) -> Floats:
         """(2, variables) over all nodes: of the centred snapshots, and of the first run's centre. Collective."""
-        squares = np.zeros(self.centres[0].shape)
-        with collective_errors(self.comm):
-            for batch in self.batches():
-                squares += np.einsum("snv,snv->nv", batch, batch)
-        sums = [squares.sum(axis=0) / self.shape[1], (self.centres[0] ** 2).sum(axis=0)]
-        return allreduce(self.comm, np.array(sums)) / self.node_count
+        total = np.zeros(self.variables)
+
+        def work(nodes: slice) -> Iterator[slice]:
+            for piece in pieces_of(nodes, _PIECE_NODES):
+                squares = sum(np.einsum("snv,snv->nv", each, each) for each in self.batches(piece.start, piece.stop))
+                total[:] += np.sum(squares, axis=0)
+                yield piece
+
+        def means(unfinished: Checkpoints) -> Arrays:
+            unfinished.accumulate(len(self.nodes), total, work)
+            sums = [total / self.shape[1], (self.centres[0] ** 2).sum(axis=0)]
+            return {"means": allreduce(self.comm, np.array(sums)) / self.node_count}
+
+        return self.checkpoints.within("mean squares").once(means)["means"].copy()
 
     def nodal_moments(self) -> tuple[Floats, Floats]:
         """At each node: the (variables,) mean of the snapshots, and their (variables, variables) covariance.
 
-        The latter is that of their departures from their runs' centres.
+        The latter is that of their departures from their runs' centres. Collective.
         """
-        count, sums = self.shape[1], np.zeros((self.variables, len(self.nodes)))
-        products = np.zeros((self.variables, *sums.shape))
-        for batch in self.batches():
-            for snapshot in np.ascontiguousarray(batch.swapaxes(1, 2)):
-                sums += snapshot
-                products += snapshot[:, None] * snapshot
-        centre = np.average(self.centres, 0, [len(run.times) - self.skipped for run in self.runs])
-        return centre + sums.T / count, np.moveaxis(products / count - sums[:, None] * sums / count**2, 2, 0)
+        moments = np.empty((len(self.nodes), 1 + self.variables, self.variables))
 
-    def blocks(self, columns: int = 0) -> Iterator[slice]:
-        """Ranges of rows that cover this rank's, each small even with so many more `columns`."""
-        height = max(_BLOCK_BYTES // (8 * (self.shape[1] + columns)), 1)
-        return (slice(start, start + height) for start in range(0, self.shape[0], height))
+        def work(nodes: slice) -> Iterator[slice]:
+            for piece in pieces_of(nodes, _PIECE_NODES):
+                sums = np.zeros((1 + self.variables, self.variables, piece.stop - piece.start))
+                for batch in self.batches(piece.start, piece.stop):
+                    for snapshot in np.ascontiguousarray(batch.swapaxes(1, 2)):
+                        sums[0] += snapshot
+                        sums[1:] += snapshot[:, None] * snapshot
+                moments[piece] = np.moveaxis(sums, 2, 0) / self.shape[1]
+                yield piece
+
+        self.checkpoints.within("nodal moments").fill(moments, work)
+        mean, centre = moments[:, 0], np.average(self.centres, 0, [len(run.times) - self.skipped for run in self.runs])
+        return centre + mean, moments[:, 1:] - mean[:, :, None] * mean[:, None]
+
+    def blocks(self, columns: int = 0, rows: slice | None = None) -> Iterator[slice]:
+        """Ranges that cover some `rows`, or all of this rank's, each small even with so many more `columns`."""
+        return pieces_of(rows or slice(0, self.shape[0]), max(_BLOCK_BYTES // (8 * (self.shape[1] + columns)), 1))
 
     def __getitem__(self, rows: slice) -> Floats:
         first, last, _ = rows.indices(self.shape[0])

@@ -6,7 +6,7 @@ import numpy as np
 
 from romflow.arrays import Floats
 from romflow.flow.energy import energy_factors
-from romflow.parallel import allreduce, collective_errors
+from romflow.parallel import allreduce
 from romflow.rom.inner_product import InnerProduct, InnerProductRule
 from romflow.rom.snapshots import SnapshotMatrix
 
@@ -22,8 +22,7 @@ def energy_rule(volumes: Floats, gas: int) -> InnerProductRule:
 
     def rule(snapshots: SnapshotMatrix, groups: Sequence[int]) -> InnerProduct:
         comm, variables = snapshots.comm, snapshots.variables
-        with collective_errors(comm):
-            mean, covariance = snapshots.nodal_moments()
+        mean, covariance = snapshots.nodal_moments()
         factors = np.tile(np.eye(variables), (len(mean), 1, 1))
         factors[:, :gas, :gas] = energy_factors(mean[:, :gas])
         factors *= np.sqrt(volumes / allreduce(comm, volumes.sum(keepdims=True)))[:, None, None]

@@ -12,16 +12,18 @@ import numpy as np
 
 from romflow.arrays import Floats
 from romflow.case.reduction import PodSettings
+from romflow.checkpoints import Checkpoints
 from romflow.flow.reduction import lifting_mask
 from romflow.mesh.dual import dual_metrics
 from romflow.mesh.mesh import Mesh
 from romflow.parallel import collective_errors, even_share, gather, on_root, scatter
+from romflow.pipeline.checkpoint_folder import CheckpointFolder, remove_checkpoint
 from romflow.pipeline.records import differences
 from romflow.pipeline.stage import Stage, Stale
 from romflow.rom.inner_product import ENERGY, INNER_PRODUCTS, InnerProductRule
 from romflow.rom.offline.basis import BasisSettings, BuiltBasis, Decomposition, Lifting, build_basis
 from romflow.rom.parameters import Values
-from romflow.rom.snapshots import SnapshotSource, SnapshotsUntil
+from romflow.rom.snapshots import SnapshotSource, SnapshotsUntil, checksum
 from romflow.rom.trial import TRIAL_MAPS
 from romflow.stages.energy_product import energy_rule
 from romflow.stages.fom import fom_stages
@@ -137,13 +139,17 @@ class PodStage(Stage[BasisInputs, BasisSummary]):
         workspace, pod, start = self._workspace, self._workspace.case.pod, time.perf_counter()
         log.info("%s: decomposing %d snapshots", self.label, self.inputs.snapshots)
         kinds, charts = (self._inner_product(), TRIAL_MAPS[pod.trial_map]), (pod.dimension, pod.clusters)
+        runs = [run.snapshots for run in self._runs]
+        source = {"inputs": self.inputs.as_json(), "snapshots": checksum(runs, self.comm)}
+        store = CheckpointFolder(self.output, self.folder, source)
         built = build_basis(
-            [run.snapshots for run in self._runs],
+            runs,
             self._samples,
             BasisSettings(*kinds, pod.energy, pod.modes, decomposition(pod), *charts, workspace.case.tunes),
             self.comm,
             workspace.problem().variable_groups,
             self._lifting() if self._samples.parameters else None,
+            Checkpoints(self.comm, store),
         )
         if built.span:
             self._store(built.span, workspace.span_path)
@@ -158,9 +164,13 @@ class PodStage(Stage[BasisInputs, BasisSummary]):
             nodes=workspace.domain.facts.nodes,
             scales=built.basis.product.scales.tolist(),
             ranks=self.comm.size,
-            seconds=time.perf_counter() - start,
+            seconds=store.earlier_seconds + time.perf_counter() - start,
         )
         self.write_summary(summary)
         facts = self.label, built.basis.size, built.energy, summary["seconds"]
         log.info("%s: %d modes hold %.6f of the energy (%.1f s)", *facts)
+        return summary
+
+    def conclude(self, summary: BasisSummary) -> BasisSummary:
+        on_root(self.comm, lambda: remove_checkpoint(self.folder))
         return summary

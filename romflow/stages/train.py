@@ -2,17 +2,21 @@
 
 import logging
 import time
+from functools import cached_property
 from pathlib import Path
 
 from romflow.arrays import Floats
 from romflow.case.schema import Case
+from romflow.checkpoints import Checkpoints
 from romflow.errors import InputError, SolutionError
 from romflow.parallel import on_root
+from romflow.pipeline.checkpoint_folder import CheckpointFolder, remove_checkpoint
 from romflow.pipeline.records import fingerprint, read_record
 from romflow.pipeline.stage import Stage, Stale
 from romflow.rom.gauss_newton import GaussNewton
 from romflow.rom.hyper import DEFAULT_METHOD, HYPER_REDUCTIONS
 from romflow.rom.offline.training import Acceptance, SampleSettings, Training, check_warning, train_samples, trainable
+from romflow.rom.snapshots import checksum
 from romflow.rom.steady.model import DWR
 from romflow.rom.tuning.result import TunedModel
 from romflow.rom.validation import Check, ReplayCheck, SteadyCheck
@@ -70,7 +74,7 @@ def _only_spares(case: Case) -> bool:
 
 
 class TrainStage(Stage[ModelInputs, ModelSummary]):
-    """It follows its `training_runs`, and stores its progress after each attempt."""
+    """It follows its `training_runs`, stores its progress after each attempt, and has checkpoints within one."""
 
     result_file = "model.h5"
 
@@ -165,38 +169,41 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
         case = case | {"rom": case["rom"] | {"jacobian_steps": solver.jacobian_steps}}
         return ModelDescription(case, inputs, summary, fingerprints)
 
-    def _train_samples(self, training: Training, meshes: SampleMeshes, progress: Path) -> None:
-        hyper, runs = self._hyper, on_root(self.comm, lambda: [Snapshots(run.folder) for run in self.training_runs])
-        settings = self._settings._replace(seeds=meshes.seeds)
-        acceptance = Acceptance(on_root(self.comm, self._check), hyper.checked, hyper.tolerance, hyper.attempts)
-        for _ in train_samples(
-            training, runs, settings, acceptance, meshes.model, self._modes, self.comm, self._allow_stop
-        ):
-            meshes.save_progress(progress, training)
+    @cached_property
+    def _snapshots(self) -> list[Snapshots]:
+        return on_root(self.comm, lambda: [Snapshots(run.folder) for run in self.training_runs])
 
-    def _allow_stop(self) -> None:
-        self.output.allow_stop(self.folder)
+    def _train_samples(self, training: Training, meshes: SampleMeshes, progress: Path, store: CheckpointFolder) -> None:
+        hyper, runs, settings = self._hyper, self._snapshots, self._settings._replace(seeds=meshes.seeds)
+        acceptance = Acceptance(on_root(self.comm, self._check), hyper.checked, hyper.tolerance, hyper.attempts)
+        checkpoints = Checkpoints(self.comm, store)
+        for _ in train_samples(training, runs, settings, acceptance, meshes.model, self._modes, self.comm, checkpoints):
+            meshes.save_progress(progress, training)
+            store.clear()
 
     def compute(self) -> ModelSummary:
         workspace, hyper, progress = self._workspace, self._hyper, self.folder / "attempts.h5"
         metadata, spares = self._source.metadata, _only_spares(workspace.case)
         meshes = SampleMeshes(workspace, metadata)
         training = meshes.resume(progress) or Training([name for name in HYPER_REDUCTIONS if name in hyper.methods])
+        source = {"inputs": self.inputs.as_json(), "snapshots": checksum(self._snapshots, self.comm)}
+        store = CheckpointFolder(self.output, self.folder, source)
+        training.seconds += store.earlier_seconds
         try:
             if hyper.methods:
-                self._train_samples(training, meshes, progress)
+                self._train_samples(training, meshes, progress, store)
         except SolutionError as error:
             if not spares:
                 raise
             log.warning("no spare hyper-reduced model could be trained: %s", error)
         start, judged = time.perf_counter(), hyper.checked if metadata.steady and not spares else []
         models = {method: meshes.model(training.samples[method]) for method in judged}
-        errors = projection_errors(workspace, models, metadata.samples, self._allow_stop)
-        self._allow_stop()
+        errors = projection_errors(workspace, models, metadata.samples, store.offer)
+        store.offer()
         steady = (
             train_steady(workspace, metadata.samples, self.sensitivities, meshes.whole) if self.sensitivities else None
         )
-        tuned = tune_flow(workspace, self.inputs, meshes, self._allow_stop) if self.inputs.tuning else None
+        tuned = tune_flow(workspace, self.inputs, meshes, store.offer) if self.inputs.tuning else None
         if tuned:
             training.samples[DEFAULT_METHOD], training.methods[DEFAULT_METHOD] = tuned.sample, tuned.result
         training.seconds += time.perf_counter() - start
@@ -213,6 +220,7 @@ class TrainStage(Stage[ModelInputs, ModelSummary]):
 
     def conclude(self, summary: ModelSummary) -> ModelSummary:
         workspace = self._workspace
+        on_root(self.comm, lambda: remove_checkpoint(self.folder))
         on_root(self.comm, lambda: follow_references(workspace.model_path, self.provenance.case["flow"]))
         return summary
 

@@ -13,6 +13,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from romflow.arrays import Floats
+from romflow.checkpoints import Arrays, Checkpoints
 from romflow.parallel import allreduce, collective_errors
 from romflow.rom.hyper.interface import HyperReduction, Sample, TrainingData
 from romflow.rom.hyper.nnls import grow_weights
@@ -25,13 +26,19 @@ class Ecsw(HyperReduction):
     needs_products = True
 
     def train(self, data: TrainingData) -> Sample:
-        with collective_errors(data.comm):
-            squares = np.array([np.vdot(snapshot, snapshot) for snapshot in data.snapshots()])
-        lengths = np.sqrt(allreduce(data.comm, squares))
+        def measure(_: Checkpoints) -> Arrays:
+            with collective_errors(data.comm):
+                squares = np.array([np.vdot(snapshot, snapshot) for snapshot in data.snapshots()])
+            return {"lengths": np.sqrt(allreduce(data.comm, squares))}
+
+        checkpoints = data.checkpoints.within("ecsw")
+        lengths = checkpoints.within("lengths").once(measure)["lengths"]
         most = data.memory * data.comm.size // (4 * data.node_count)
         with collective_errors(data.comm):
             sums = node_sums(data.snapshots(), lengths, data.is_product, data.sample_nodes, most)
-        ((nodes, weights),) = grow_weights(sums, data.nodes, [data.sample_nodes], data.comm)
+        # The memory of other ranks may hold another number of conditions, and that is another fit.
+        fit = checkpoints.within(f"{len(sums)} conditions")
+        ((nodes, weights),) = grow_weights(sums, data.nodes, [data.sample_nodes], data.comm, checkpoints=fit)
         return Sample(nodes, weights=weights)
 
 

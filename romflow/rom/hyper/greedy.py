@@ -16,6 +16,7 @@ from scipy.linalg.lapack import dtrtrs
 
 from romflow.arrays import Floats, Ints, positions
 from romflow.basis.tsqr import append_rows
+from romflow.checkpoints import Checkpoints
 from romflow.errors import InputError
 from romflow.parallel import broadcast, reduce, reduce_and_broadcast
 
@@ -41,7 +42,12 @@ class _Round(NamedTuple):
 
 
 def greedy_sample(
-    residual_basis: Floats, nodes: Ints, count: int, comm: MPI.Intracomm, seeds: Sequence[int] = ()
+    residual_basis: Floats,
+    nodes: Ints,
+    count: int,
+    comm: MPI.Intracomm,
+    seeds: Sequence[int] = (),
+    checkpoints: Checkpoints | None = None,
 ) -> Ints:
     """The numbers of `count` sample nodes, `seeds` among them, in ascending order and the same on all ranks.
 
@@ -57,6 +63,7 @@ def greedy_sample(
     rounds at all nodes. The rounds are accepted up to the first in which the true choice is not the speculative one:
     that round's fit was still the right one, so its true choice stands. The nodes that did best in the rounds after it
     are the next candidates. The candidates thus decide how far a sweep gets, and never which nodes are chosen.
+    So the `checkpoints` need only the nodes so far, and the number of rounds that are left.
     """
     nodes = np.asarray(nodes, dtype=np.int64)
     chosen = np.unique(np.asarray(seeds, dtype=np.int64))
@@ -73,6 +80,9 @@ def greedy_sample(
     rounds = _schedule(vectors, count - len(chosen))
     window = max(1, _SWEEP_COLUMNS // rounds[0].stop)
     fit = _Fit(np.zeros((vectors, vectors), order="F"), np.empty((0, vectors))) if comm.rank == 0 else None
+    checkpoints = checkpoints or Checkpoints(comm)
+    if earlier := checkpoints.recall():
+        chosen, rounds = earlier["chosen"], rounds[len(rounds) - earlier["rounds"] :]
     added = chosen
     candidates: Ints = chosen[:0]
     while rounds:
@@ -98,6 +108,8 @@ def greedy_sample(
         rounds = rounds[len(accepted) :]
         later = misfits[min(len(accepted), len(coming) - 1) :]
         candidates = _best(later[:, free], nodes[free], min(_CANDIDATES, max(total // 16, 4 * window)), comm)
+        checkpoints.keep({"chosen": chosen, "rounds": len(rounds)})
+        checkpoints.offer()
     return np.sort(chosen)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints, positions, real_array
 from romflow.basis.pod import Pod
+from romflow.checkpoints import Checkpoints
 from romflow.errors import InputError
 from romflow.parallel import Comm
 from romflow.rom.hyper.greedy import greedy_sample
@@ -22,7 +23,7 @@ from romflow.rom.weighting import Weighting, residual_metric
 from romflow.system import System
 
 #: The words of `hyper.sampling`.
-SAMPLERS: dict[str, Callable[[Floats, Ints, int, Comm, Sequence[int]], Ints]] = {
+SAMPLERS: dict[str, Callable[[Floats, Ints, int, Comm, Sequence[int], Checkpoints], Ints]] = {
     "greedy": greedy_sample,
     "q-deim": pivoted_sample,
 }
@@ -108,6 +109,7 @@ class TrainingData:
         sample_nodes: how many nodes the sample should have.
         is_product: (snapshots,) which of them are products with the Jacobian.
         memory: the working memory of each rank, in bytes.
+        checkpoints: where romflow's own methods keep their progress.
     """
 
     def __init__(
@@ -122,6 +124,7 @@ class TrainingData:
         self._matrix, self._decompose, self._sampling, self._seeds = matrix, decompose, sampling, seeds
         self.comm, self.nodes = matrix.comm, np.array(matrix.nodes, dtype=int)
         self.node_count, self.sample_nodes, self.memory = matrix.node_count, sample_nodes, memory
+        self.checkpoints = matrix.checkpoints
         # A step's first snapshot is its residual.
         self.is_product = np.concatenate([np.diff(run.times, prepend=-1.0) == 0.0 for run in matrix.runs])
 
@@ -139,7 +142,8 @@ class TrainingData:
     def gappy_nodes(self) -> Ints:
         """The sample nodes of all ranks from which the residual basis is best reconstructed, in ascending order."""
         choose, count = SAMPLERS[self._sampling], self.sample_nodes
-        return choose(self.residual_basis, self.nodes, count, self.comm, self._seeds[:count])
+        checkpoints = self.checkpoints.within("gappy nodes")
+        return choose(self.residual_basis, self.nodes, count, self.comm, self._seeds[:count], checkpoints)
 
 
 class HyperReduction(ABC):

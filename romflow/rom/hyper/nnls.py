@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dposv
 from scipy.optimize import nnls
 
 from romflow.arrays import Floats, Ints
+from romflow.checkpoints import Checkpoints
 from romflow.parallel import Comm, allreduce, gather
 
 # The fit is as good as exact at this fraction of the targets' norm.
@@ -91,6 +92,12 @@ class _ActiveSet:
         self.misfit = self._target - self._weights @ self._columns
         return bool(np.linalg.norm(self.misfit) < before)
 
+    def restore(self, chosen: Sequence[_Candidate], weights: Floats) -> None:
+        """Take up the nodes and the weights of an earlier `state`."""
+        self._chosen, self._weights = list(chosen), weights * [each.length for each in chosen]
+        self._columns = np.reshape([each.column for each in chosen], (len(chosen), len(self._target)))
+        self._gram, self.misfit = self._columns @ self._columns.T, self._target - self._weights @ self._columns
+
     def state(self) -> tuple[Ints, Floats, Ints, Floats]:
         """The nodes, their weights, the nodes of their sample mesh, and the misfit."""
         nodes = np.array([each.node for each in self._chosen], dtype=np.int64)
@@ -99,7 +106,12 @@ class _ActiveSet:
 
 
 def grow_weights(
-    sums: Floats, nodes: Ints, counts: Sequence[int], comm: Comm, reach: Any = None
+    sums: Floats,
+    nodes: Ints,
+    counts: Sequence[int],
+    comm: Comm,
+    reach: Any = None,
+    checkpoints: Checkpoints | None = None,
 ) -> Iterator[tuple[Ints, Floats]]:
     """Nodes in ascending order, with positive weights that make `sums` @ weights approach the sums over all nodes.
 
@@ -109,6 +121,7 @@ def grow_weights(
         counts: ascending. It yields a sample of at most each of these sizes, the same on all ranks.
         reach: (this rank's nodes, all nodes) in CSR form: those that each one reads. Without it all cost the same,
             and they are added one at a time.
+        checkpoints: they keep the nodes and their weights after each pass, for the same `sums`.
     """
     target = allreduce(comm, sums.sum(axis=1, dtype=np.float64))
     lengths = np.sqrt(np.einsum("cn,cn->n", sums, sums, dtype=np.float64))
@@ -122,22 +135,33 @@ def grow_weights(
             discounts = (_OWN_COST + reach @ outside) ** -0.5
         scores = np.where(np.isin(nodes, chosen), 0.0, (misfit.astype(sums.dtype) @ sums) * inverse_lengths * discounts)
         best = np.argpartition(-scores, count)[:count] if count < len(nodes) else np.arange(len(nodes))
-        return [
-            _Candidate(scores[k], nodes[k], discounts[k], lengths[k], sums[:, k] * inverse_lengths[k : k + 1], reads(k))
-            for k in best[scores[best] > 0.0]
-        ]
+        return [candidate(k, scores[k], discounts[k]) for k in best[scores[best] > 0.0]]
 
-    def reads(place: int) -> Ints:
-        return nodes[:0] if reach is None else reach.indices[reach.indptr[place] : reach.indptr[place + 1]]
+    def candidate(k: int, score: float = 0.0, discount: float = 1.0) -> _Candidate:
+        reads = nodes[:0] if reach is None else reach.indices[reach.indptr[k] : reach.indptr[k + 1]]
+        return _Candidate(score, nodes[k], discount, lengths[k], sums[:, k] * inverse_lengths[k : k + 1], reads)
+
+    def restore(chosen: Ints, weights: Floats) -> None:
+        own = [candidate(k) for k in np.flatnonzero(np.isin(nodes, chosen))]
+        by_node = {each.node: each for part in gather(comm, own) for each in part}
+        if comm.rank == 0:
+            active.restore([by_node[node] for node in chosen], weights)
 
     (chosen, weights, covered, misfit), improving = active.state(), True
     for count in counts:
-        for _ in range(3 * count):
+        own, passes = (checkpoints or Checkpoints(comm)).within(f"{count} nodes"), 0
+        if earlier := own.recall():
+            restore(earlier["chosen"], earlier["weights"])
+            passes, improving = earlier["passes"], earlier["improving"]
+            chosen, weights, covered, misfit = comm.bcast(active.state())
+        for number in range(passes, 3 * count):
             if len(chosen) >= count or not improving:
                 break
             batch = 1 if reach is None else min(math.ceil(_GROWTH * (len(chosen) + 1)), count - len(chosen))
             pool = [each for part in gather(comm, candidates(_POOL * batch)) for each in part]
             pool = sorted(pool, key=lambda each: (-each.score, each.node))[: _POOL * batch]
             improving, (chosen, weights, covered, misfit) = comm.bcast((active.extend(pool, batch), active.state()))
+            own.keep({"chosen": chosen, "weights": weights, "passes": number + 1, "improving": improving})
+            own.offer()
         order = np.argsort(chosen)
         yield chosen[order], weights[order]

@@ -9,13 +9,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from romflow.arrays import Floats, Ints
+from romflow.basis.tsqr import TILE_ROWS
+from romflow.checkpoints import Checkpoints, pieces_of
 from romflow.parallel import Comm, argmax
 
 # A row that the pivots so far explain to this fraction of its squared length adds nothing.
 _EXPLAINED = 1e-12
 
 
-def pivoted_sample(residual_basis: Floats, nodes: Ints, count: int, comm: Comm, seeds: Sequence[int] = ()) -> Ints:
+def pivoted_sample(
+    residual_basis: Floats,
+    nodes: Ints,
+    count: int,
+    comm: Comm,
+    seeds: Sequence[int] = (),
+    checkpoints: Checkpoints | None = None,
+) -> Ints:
     """The numbers of `count` sample nodes, with the arguments and the result of `greedy_sample`.
 
     Each pivot is the row furthest from the span of those before it, and brings its node. A factorisation ends after
@@ -25,8 +34,14 @@ def pivoted_sample(residual_basis: Floats, nodes: Ints, count: int, comm: Comm, 
     rows, chosen = residual_basis.reshape(-1, vectors), set(map(int, seeds))
     lengths, numbers = np.einsum("rv,rv->r", rows, rows), np.repeat(nodes, variables)
     count = min(count, comm.allreduce(len(nodes)))
+    before, span = list(chosen), np.zeros((0, vectors))
+    checkpoints = checkpoints or Checkpoints(comm)
+    if earlier := checkpoints.recall():
+        chosen, before, span = set(earlier["chosen"].tolist()), earlier["before"], earlier["span"]
     while len(chosen) < count:
-        left, span = np.where(np.isin(numbers, list(chosen)), -np.inf, lengths), np.zeros((0, vectors))
+        left = np.where(np.isin(numbers, before), -np.inf, lengths)
+        for piece in pieces_of(slice(0, len(rows)), TILE_ROWS):
+            left[piece] -= np.square(rows[piece] @ span.T).sum(axis=1)
         while len(span) < vectors and len(chosen) < count:
             owner, row, size = argmax(comm, left, numbers)
             node, pivot = comm.bcast((int(numbers[row]), rows[row]) if comm.rank == owner else None, owner)
@@ -40,4 +55,7 @@ def pivoted_sample(residual_basis: Floats, nodes: Ints, count: int, comm: Comm, 
                 pivot = pivot - span.T @ (span @ pivot)
             span = np.vstack([span, pivot / np.linalg.norm(pivot)])
             left -= (rows @ span[-1]) ** 2
+            checkpoints.keep({"chosen": list(chosen), "before": before, "span": span})
+            checkpoints.offer()
+        before, span = list(chosen), span[:0]
     return np.array(sorted(chosen), dtype=np.int64)

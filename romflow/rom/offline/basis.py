@@ -5,7 +5,7 @@ plus the mean of all runs' first departures from theirs.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from romflow.analysis.projection import Projection
 from romflow.arrays import Floats
 from romflow.basis.pod import DEFAULT_ENERGY, Pod, pod
 from romflow.basis.spectrum import Spectrum
+from romflow.checkpoints import Arrays, Checkpoints
 from romflow.parallel import Comm, allreduce, collective_errors, even_share
 from romflow.rom.inner_product import InnerProductRule
 from romflow.rom.parameters import ParameterSamples
@@ -30,8 +31,10 @@ class Decomposition(NamedTuple):
     backend: Any = "tsqr"
     memory: int | None = None  #: bytes on each rank
 
-    def of(self, matrix: SnapshotMatrix, **size: Any) -> Pod:
-        return pod(matrix, matrix.comm, backend=self.backend, memory=self.memory, **size)
+    def of(self, matrix: SnapshotMatrix, name: str = "pod", **size: Any) -> Pod:
+        """Each POD of one matrix needs its own `name` among the checkpoints."""
+        checkpoints = matrix.checkpoints.within(name)
+        return pod(matrix, matrix.comm, backend=self.backend, memory=self.memory, checkpoints=checkpoints, **size)
 
 
 class BasisSettings(NamedTuple):
@@ -76,6 +79,7 @@ def build_basis(
     comm: Comm,
     groups: Sequence[int] | None = None,
     lifting: Lifting | None = None,
+    checkpoints: Checkpoints | None = None,
 ) -> BuiltBasis:
     """The basis of some full runs.
 
@@ -84,7 +88,7 @@ def build_basis(
         groups: a number for each variable, which the components of a vector share.
     """
     steady, nodes = all(len(run.times) == 1 for run in runs), even_share(comm, runs[0].shape[0])
-    matrix = SnapshotMatrix(runs, nodes, comm)
+    matrix = SnapshotMatrix(runs, nodes, comm, checkpoints)
     shifts = [lifting.mask * state for state in lifting.reference_states] if lifting else [np.zeros(1)] * len(runs)
     with collective_errors(comm):
         origin = np.mean([first - shift for first, shift in zip(matrix.first_snapshots(), shifts, strict=True)], axis=0)
@@ -93,10 +97,9 @@ def build_basis(
 
     unsized = settings.energy is None and settings.modes is None
     energy = default_energy(steady) if unsized else settings.energy
-    large = settings.decomposition.of(matrix, modes=span_size(len(runs)), quiet=True) if settings.with_span else None
-    result = (large and _leading(large, energy, settings.modes)) or settings.decomposition.of(
-        matrix, energy=energy, modes=settings.modes
-    )
+    decompose = functools.partial(settings.decomposition.of, matrix)
+    large = decompose("span", modes=span_size(len(runs)), quiet=True) if settings.with_span else None
+    result = (large and _leading(large, energy, settings.modes)) or decompose(energy=energy, modes=settings.modes)
     matrix.skipped = 0
 
     def built(pod: Pod, kind: type[TrialMap], projection: Projection) -> BuiltBasis:
@@ -105,10 +108,10 @@ def build_basis(
         basis = ReducedBasis(np.array(nodes, dtype=int), kind.fit(fit), product, lifting.mask if lifting else None)
         return BuiltBasis(basis, BasisMetadata(samples, projection, pod.singular_values), float(pod.energy))
 
-    span, size = built(large, AffineMap, _project(matrix, large.basis)) if large else None, result.basis.shape[1]
-    if span and size <= span.basis.size:
+    span = built(large, AffineMap, _project(matrix, large.basis, "span")) if large else None
+    if span and (size := result.basis.shape[1]) <= span.basis.size:
         return built(result, settings.trial_map, span.metadata.leading(size).projection)._replace(span=span)
-    return built(result, settings.trial_map, _project(matrix, result.basis))._replace(span=span)
+    return built(result, settings.trial_map, _project(matrix, result.basis, "pod"))._replace(span=span)
 
 
 def _leading(large: Pod, energy: float | None, modes: int | None) -> Pod | None:
@@ -119,17 +122,27 @@ def _leading(large: Pod, energy: float | None, modes: int | None) -> Pod | None:
     return Pod(large.basis[:, :size].copy(), large.singular_values, 1.0 - float(spectrum.lost()[size - 1]))
 
 
-def _project(matrix: SnapshotMatrix, vectors: Floats) -> Projection:
+def _project(matrix: SnapshotMatrix, vectors: Floats, name: str) -> Projection:
+    """Onto the `vectors` of the POD with this `name`."""
     increments = Increments.of(run.times for run in matrix.runs)
-    coordinates, squares = np.zeros((matrix.shape[1], vectors.shape[1])), np.zeros(len(increments.steps))
-    with collective_errors(matrix.comm):
-        for rows in matrix.blocks(len(squares)):
+    split = matrix.shape[1] * vectors.shape[1]
+    total = np.zeros(split + len(increments.steps))
+
+    def work(wanted: slice) -> Iterator[slice]:
+        for rows in matrix.blocks(len(increments.steps), wanted):
             block = matrix[rows]
-            coordinates += block.T @ vectors[rows]
-            squares += increments.squares(block)
+            total[:split] += (block.T @ vectors[rows]).ravel()
+            total[split:] += increments.squares(block)
+            yield rows
+
+    def sums(unfinished: Checkpoints) -> Arrays:
+        whole = allreduce(matrix.comm, unfinished.accumulate(len(vectors), total, work))
+        return {"coordinates": whole[:split].reshape(matrix.shape[1], -1), "squares": whole[split:]}
+
+    found = matrix.checkpoints.within(name).within("projection").once(sums)
     counts = np.array([len(run.times) for run in matrix.runs])
     times = np.concatenate([run.times for run in matrix.runs])
-    return Projection(counts, times, allreduce(matrix.comm, coordinates), allreduce(matrix.comm, squares))
+    return Projection(counts, times, found["coordinates"], found["squares"])
 
 
 def _combine(matrix: SnapshotMatrix, weights: Floats) -> Floats:

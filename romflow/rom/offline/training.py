@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, NotRequired, TypedDict
 
 from romflow.analysis.histories import finite
+from romflow.checkpoints import Arrays, Checkpoints
 from romflow.errors import InputError, SolutionError
 from romflow.parallel import Comm, even_share, on_root
 from romflow.rom.hyper import HYPER_REDUCTIONS
@@ -148,20 +149,27 @@ def choose_samples(
     modes: int,
     comm: Comm,
     attempt: int = 0,
+    checkpoints: Checkpoints | None = None,
 ) -> dict[str, Sample]:
     """Each method's sample, from the training runs' snapshots for a basis of so many `modes`."""
     if not (runs := [run for run in runs if len(run.times)]):
         raise SolutionError("no projected snapshot is a valid state of the system: keep more modes")
-    matrix = SnapshotMatrix(runs, even_share(comm, runs[0].shape[0]), comm)
+    checkpoints = (checkpoints or Checkpoints(comm)).within(f"attempt {attempt}")
+    matrix = SnapshotMatrix(runs, even_share(comm, runs[0].shape[0]), comm, checkpoints.within("data"))
     residual_modes, count = settings.sizes(modes, attempt)
     count, memory = min(count, matrix.node_count), settings.decomposition.memory or _DEFAULT_MEMORY
     log.info("train: choosing %d nodes from %d snapshots of the residual", count, matrix.shape[1])
     decompose = functools.partial(settings.decomposition.of, modes=residual_modes, quiet=not settings.residual_modes)
-    data, samples = TrainingData(matrix, count, decompose, settings.sampling, settings.seeds, memory), {}
-    for method in methods:
+    data = TrainingData(matrix, count, decompose, settings.sampling, settings.seeds, memory)
+
+    def train(method: str, _: Checkpoints) -> Arrays:
         sample = HYPER_REDUCTIONS[method].train(data)
-        samples[method] = on_root(comm, functools.partial(_checked_sample, method, sample, matrix))
-    return samples
+        checked = on_root(comm, lambda: _checked_sample(method, sample, matrix))
+        return {name: array for name, array in vars(checked).items() if array is not None}
+
+    found = {name: checkpoints.within(f"samples/{name}").once(functools.partial(train, name)) for name in methods}
+    matrix.checkpoints.drop()
+    return {method: Sample(**arrays) for method, arrays in found.items()}
 
 
 def _describe(sample: Sample) -> MethodResult:
@@ -179,24 +187,25 @@ def train_samples(
     model_on: Callable[[Sample], ReducedOrderModel],
     modes: int,
     comm: Comm,
-    before_work: Callable[[], None] = lambda: None,
+    checkpoints: Checkpoints | None = None,
 ) -> Iterator[None]:
     """Bring a `training` to its end, and yield between its attempts so that it can be stored.
 
     Args:
         runs: the training runs' snapshots.
         model_on: makes the model on a sample, with all `modes` of the basis.
-        before_work: is called wherever the training may be interrupted.
+        checkpoints: for the progress within an attempt. They get an offer wherever the training may be interrupted.
     """
+    checkpoints = checkpoints or Checkpoints(comm)
     while training.open and training.made < acceptance.attempts:
-        before_work()
+        checkpoints.offer()
         start, failing = time.perf_counter(), []
-        samples = choose_samples(runs, training.open, settings, modes, comm, training.made)
+        samples = choose_samples(runs, training.open, settings, modes, comm, training.made, checkpoints)
         largest = settings.sizes(modes, training.made)[1] >= max(run.shape[:1] for run in runs)[0]
         for method, sample in samples.items():
             result, error = _describe(sample), math.inf
             if method in acceptance.methods:
-                error = acceptance.judge(result, model_on(sample), method, before_work)
+                error = acceptance.judge(result, model_on(sample), method, checkpoints.offer)
                 training.attempts.append({**result, "method": method})
                 if not result["passed"] and not largest:
                     failing.append(method)
