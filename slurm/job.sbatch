@@ -10,6 +10,11 @@
 
 # Load your modules here.
 
+# A host that loses its power or its link tells no one. With these, Open MPI ends the job a minute later.
+export OMPI_MCA_oob_tcp_keepalive_time=${OMPI_MCA_oob_tcp_keepalive_time:-20}
+export OMPI_MCA_oob_tcp_keepalive_intvl=${OMPI_MCA_oob_tcp_keepalive_intvl:-5}
+export OMPI_MCA_oob_tcp_keepalive_probes=${OMPI_MCA_oob_tcp_keepalive_probes:-8}
+
 most_restarts=50
 grace_seconds=90
 
