@@ -10,6 +10,11 @@
 
 # Load your modules here.
 
+# A host that loses its power or its link tells no one. With these, Open MPI ends the job a minute later.
+export OMPI_MCA_oob_tcp_keepalive_time=${OMPI_MCA_oob_tcp_keepalive_time:-20}
+export OMPI_MCA_oob_tcp_keepalive_intvl=${OMPI_MCA_oob_tcp_keepalive_intvl:-5}
+export OMPI_MCA_oob_tcp_keepalive_probes=${OMPI_MCA_oob_tcp_keepalive_probes:-8}
+
 most_restarts=50
 grace_seconds=90
 
@@ -38,7 +43,7 @@ job=$!
 wait "$job"
 status=$?
 if [[ -n ${out_of_time:-}${cancelled:-} ]]; then
-    # POD and the choice of sample nodes have no checkpoints, and may need longer than is left.
+    # Some steps, such as the POD's singular value decomposition, cannot stop and may need longer than is left.
     for ((waited = 0; waited < grace_seconds; waited++)); do
         kill -0 "$job" 2>/dev/null || break
         sleep 1

@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "romflow"
 COMMON = {"arrays", "atomic", "errors", "interrupts", "memo", "parallel", "petsc", "section", "shipped", "system"}
-COMMON |= {"slabs"}
+COMMON |= {"checkpoints", "slabs"}
 NUMERICS = {"stepping", "basis", "solvers", "analysis", "rom", "bounds"}
 MAY_IMPORT = {
     "simd": set(),
