@@ -114,6 +114,11 @@ class Krylov:
                 pc.setPythonContext(self._preconditioner)
             self._ksp.setFromOptions()
 
+    def set_fill(self, fill: float) -> None:
+        """For the next `factor`, unless the preconditioner is PETSc's."""
+        if isinstance(self._preconditioner, SinglePrecisionSchwarz):
+            self._preconditioner.set_fill(fill)
+
     def assemble(self, state: Floats, time: float) -> Floats:
         """Form the approximate Jacobian, and return (rows, 1) the fastest rate on its diagonal at each node."""
         self._jacobian = self._system.approximate_jacobian(state, time, self._preconditioner.precision)

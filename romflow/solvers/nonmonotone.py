@@ -19,6 +19,7 @@ import math
 import numpy as np
 
 from romflow.arrays import Floats
+from romflow.solvers.krylov import Solution
 from romflow.solvers.newton import SMALLEST_FRACTION, Newton
 from romflow.solvers.steady import FIRST_CFL, LARGEST_CFL, SMALLEST_CFL, SteadySolver
 
@@ -42,6 +43,7 @@ class NonmonotoneSolver(SteadySolver):
         super().__init__(newton, first_state, LARGEST_CFL)
         self._first_state = first_state
         self._norms: list[float] = []
+        self._fill, self._stalls = STEADY_FILL, 0
 
     def move_to(self, state: Floats) -> None:
         super().move_to(state)
@@ -51,6 +53,27 @@ class NonmonotoneSolver(SteadySolver):
         self._norms.append(self._at.norm)
         recent, earlier = self._norms[-_PATIENCE:], self._norms[:-_PATIENCE]
         return _LARGEST_RISE if min(recent) < _PROGRESS * min(earlier, default=math.inf) else 1.0
+
+    def _solve(self, cfl: float) -> tuple[Floats | float, Solution]:
+        newton, stage, at = self._newton, self._stage, self._at
+        own_rates = np.abs(at.rate / newton.system.scales).max(axis=1, keepdims=True)
+        return newton.precondition(stage, at, cfl, damping=own_rates), newton.solve(stage, at, _LINEAR_TOLERANCE)
+
+    def _switch_fill(self) -> None:
+        self._fill = 1.0 if self._fill > 1.0 else STEADY_FILL
+        self._newton.krylov.set_fill(self._fill)
+
+    def _solve_with_the_better_fill(self, cfl: float) -> tuple[Floats | float, Solution]:
+        """On thin triangles fill can make the ILU unstable. The other is tried at the 1st, 2nd, 4th, ... stall."""
+        shift, linear = self._solve(cfl)
+        self._stalls += (stalled := not linear.residual_reduction <= _LINEAR_TOLERANCE)
+        if stalled and self._stalls.bit_count() == 1:
+            self._switch_fill()
+            _, other = self._solve(cfl)
+            if not linear.residual_reduction <= other.residual_reduction:
+                return shift, other
+            self._switch_fill()
+        return shift, linear
 
     def iterate(self, cfl: float) -> float:
         diverged = bool(self._norms) and self._at.norm > _DIVERGED * max(self._first_norm, self._norms[0])
@@ -62,9 +85,7 @@ class NonmonotoneSolver(SteadySolver):
         if self.monotone or not math.isfinite(self._at.norm):
             return super().iterate(cfl)
         newton, stage, at = self._newton, self._stage, self._at
-        own_rates = np.abs(at.rate / newton.system.scales).max(axis=1, keepdims=True)
-        shift = newton.precondition(stage, at, cfl, damping=own_rates)
-        linear = newton.solve(stage, at, _LINEAR_TOLERANCE)
+        shift, linear = self._solve_with_the_better_fill(cfl)
         fraction, allowed = 1.0, self._allowed_rise()
         while linear.residual_reduction < 1.0 and fraction >= SMALLEST_FRACTION:
             step = fraction * linear.update

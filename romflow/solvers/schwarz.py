@@ -45,6 +45,10 @@ class SinglePrecisionSchwarz:
         self._ilu: BlockIlu | None = None
         self._pattern: tuple[Ints, ...] = ()
 
+    def set_fill(self, fill: float) -> None:
+        """For the next `factor`."""
+        self._fill, self._ilu = fill, None
+
     def _plan(self, pattern: bsr_matrix) -> BlockIlu:
         system, comm, numbers = self._system, self._comm, self._halo.numbers
         rows, firsts = block_rows(pattern), np.cumsum([0, *comm.allgather(system.rows)])

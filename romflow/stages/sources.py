@@ -190,9 +190,10 @@ def load_reduced_model(workspace: Workspace, inputs: ProjectionInputs, source: S
 
 
 def source_run(workspace: Workspace, lineage: Lineage, values: Values) -> tuple[Path, Record[FullRunInputs]] | None:
-    """On rank 0: the stored unsteady full run at a point, if it is one that a basis came from."""
+    """On rank 0, or on all: the stored unsteady full run at a point, if it is one that a basis came from."""
     folder = workspace.at(values).out / "fom"
-    workspace.output.locks.use(folder)
+    if workspace.comm.rank == 0:
+        workspace.output.locks.use(folder)
     if workspace.case.time.steady or not (record := read_record(folder, FullRunInputs)) or last_step(folder) < 0:
         return None
     if record.fingerprint not in lineage.runs:
