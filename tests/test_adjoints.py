@@ -3,10 +3,16 @@
 import numpy as np
 import pytest
 from commands import romflow, summary
+from flows import flow_system, steady_state
+from mpi4py import MPI
 from scipy import sparse
 
 from romflow.case.loading import load_case
+from romflow.mesh.shapes import airfoil_mesh
 from romflow.simd.ilu import fill_pattern
+from romflow.solvers.halo import Halo
+from romflow.solvers.schwarz import SinglePrecisionSchwarz
+from romflow.solvers.steady_jacobian import SteadyJacobian
 from romflow.store.segments import read_checkpoint
 from romflow.store.steady import load_sensitivities
 
@@ -135,3 +141,24 @@ def test_the_fill_of_the_factors_is_that_of_gaussian_elimination_by_levels():
         growth = 1.001 * np.count_nonzero(levels <= level) / np.count_nonzero(matrix)
         added = fill_pattern(np.array(matrix.nonzero()), len(matrix), growth)
         assert set(map(tuple, added.T)) == set(zip(*np.nonzero((levels > 0) & (levels <= level)), strict=True))
+
+
+def test_steady_solves_go_over_to_ilu_without_fill_where_the_fill_is_unstable(monkeypatch):
+    """Here the factors with fill are spoilt on purpose, by huge factors on the rows of what they solve."""
+    sound = SinglePrecisionSchwarz.apply
+
+    def spoilt(self, pc, vector, out):
+        sound(self, pc, vector, out)
+        if self._fill > 1.0:
+            out.array[:] *= np.geomspace(1.0, 1e8, out.array.size) * (-1.0) ** np.arange(out.array.size)
+
+    system = flow_system(
+        airfoil_mesh("0012", 48), {"airfoil": "slip", "farfield": "farfield"}, steady=True, model="euler"
+    )
+    expected = steady_state(system)
+    monkeypatch.setattr(SinglePrecisionSchwarz, "apply", spoilt)
+    np.testing.assert_allclose(steady_state(system), expected, atol=1e-6)
+    vector = np.random.default_rng(0).normal(size=expected.shape)
+    product = system.jacobian_action(expected, 0.0, vector[:, :, None])[:, :, 0]
+    jacobian = SteadyJacobian(system, Halo(system, MPI.COMM_SELF), MPI.COMM_SELF, expected, False)
+    np.testing.assert_allclose(jacobian.solve(product, 1e-10).update, vector, atol=1e-5)

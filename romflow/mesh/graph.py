@@ -94,8 +94,11 @@ def reorder(mesh: Mesh) -> Mesh:
 
 
 def partition(mesh: Mesh, parts: int) -> Ints:
+    return partition_graph(adjacency(mesh), parts)
+
+
+def partition_graph(graph: csr_matrix, parts: int) -> Ints:
     """(nodes,) the part of each node: equal parts with few edges between them, by METIS."""
-    if parts == 1 or len(mesh.points) < 8 * parts:
-        return np.arange(len(mesh.points)) * parts // len(mesh.points)
-    graph = adjacency(mesh)
+    if parts == 1 or graph.shape[0] < 8 * parts:
+        return np.arange(graph.shape[0]) * parts // graph.shape[0]
     return np.asarray(pymetis.part_graph(parts, pymetis.CSRAdjacency(graph.indptr, graph.indices)).vertex_part)

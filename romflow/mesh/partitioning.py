@@ -13,22 +13,32 @@ import os
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 from romflow.arrays import Floats, Ints, sum_by
 from romflow.mesh.distributed import DistributedMesh
-from romflow.parallel import Comm, allreduce
+from romflow.mesh.graph import partition_graph
+from romflow.parallel import Comm, allreduce, gather, on_root
 from romflow.slabs import send_to
 
 log = logging.getLogger("romflow")
 
-BISECTION = "coordinate bisection"
-# An engine gains nothing on fewer nodes for each rank, and may leave a rank without any.
-_FEWEST_NODES = 50
+BISECTION, METIS = "coordinate bisection", "metis"
+# A parallel engine gains nothing on fewer nodes, in all or for each rank, and may leave a rank without any.
+_FEWEST_NODES, _FEWEST_PER_RANK = 2000, 50
 _PLACE_BITS = 31
 
 
-def available_engine() -> str:
+def engine_for(nodes: int, ranks: int) -> str:
+    if nodes < max(_FEWEST_NODES, _FEWEST_PER_RANK * ranks):
+        return METIS
     return next((name for name in ("ptscotch", "parmetis") if PETSc.Sys.hasExternalPackage(name)), BISECTION)
+
+
+def _by_metis(mesh: DistributedMesh, nodes: Ints) -> Ints:
+    """On rank 0, from the whole graph."""
+    slabs = list(gather(mesh.comm, mesh.adjacency()))
+    return on_root(mesh.comm, lambda: partition_graph(sparse.vstack(slabs, "csr"), mesh.comm.size))[nodes]
 
 
 def _make_scotch_repeatable() -> None:
@@ -105,7 +115,10 @@ def own_nodes(mesh: DistributedMesh, engine: str) -> Ints:
     """This rank's part of the nodes, ascending: equal parts with few edges between them. Collective."""
     comm = mesh.comm
     nodes = np.arange(*mesh.bounds[comm.rank : comm.rank + 2])
-    owners = _by_petsc(mesh, engine) if engine != BISECTION and mesh.bounds[-1] >= _FEWEST_NODES * comm.size else None
+    if engine == METIS:
+        owners: Ints | None = _by_metis(mesh, nodes)
+    else:
+        owners = None if engine == BISECTION else _by_petsc(mesh, engine)
     if owners is None:
         owners = _by_bisection(mesh, nodes)
     return np.concatenate(send_to(comm, owners, nodes))

@@ -15,7 +15,7 @@ from romflow.mesh.distributed import DistributedMesh
 from romflow.mesh.excerpts import Excerpt, MeshSource, ScannedMesh, excerpt_of, neighbourhood, surface
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import MovingPoints
-from romflow.mesh.partitioning import available_engine, own_nodes
+from romflow.mesh.partitioning import engine_for, own_nodes
 from romflow.mesh.probes import Probes, locate_probes
 from romflow.mesh.submesh import Submesh
 from romflow.parallel import collective_errors, even_share, on_root
@@ -177,7 +177,7 @@ class Domain:
         if self._comm.size == 1:
             return self.whole()
         with self._distributed() as mesh:
-            rows = own_nodes(mesh, available_engine())
+            rows = own_nodes(mesh, engine_for(self.facts.nodes, self._comm.size))
             excerpt = self._near(mesh, rows, self._layers)
         del mesh
         with collective_errors(self._comm):
