@@ -64,6 +64,14 @@ def debian_folders(*libraries: str) -> list[str]:
     return newest
 
 
+def _missing_folders() -> list[str]:
+    """Debian's folders for what Python does not find. Its SLEPc works only with its own PETSc."""
+    petsc, slepc = map(importlib.util.find_spec, ("petsc4py", "slepc4py"))
+    if petsc is None:
+        return debian_folders("petsc") if slepc else debian_folders("petsc", "slepc")
+    return debian_folders("slepc") if not slepc and (petsc.origin or "").startswith("/usr/lib/petscdir/") else []
+
+
 def _loaded_mpis() -> set[str]:
     maps = Path("/proc/self/maps")
     return set(re.findall(r"/\S*/libmpi(?:ch)?\.so\S*", maps.read_text(errors="replace"))) if maps.exists() else set()
@@ -80,8 +88,7 @@ def _require_real_doubles(petsc: ModuleType) -> None:
 @functools.cache
 def require_petsc() -> None:
     """Start MPI and PETSc, or raise an error that names the fix."""
-    missing = [library for library in ("petsc", "slepc") if importlib.util.find_spec(f"{library}4py") is None]
-    sys.path += debian_folders(*missing)
+    sys.path += _missing_folders()
     # A user's program may call romflow from any one thread at a time.
     prefer_thread_level("serialized")
     try:

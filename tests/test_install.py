@@ -8,12 +8,13 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from types import SimpleNamespace
 
 import pytest
 from commands import EXECUTABLE, ROOT, romflow, summary
 from ranks import clean_environment
 
-from romflow.petsc import launched_ranks
+from romflow import petsc
 
 SHIPPED = ("romflow", "configs", "meshes", "slurm")
 
@@ -56,6 +57,17 @@ def test_a_wheel_holds_everything_and_runs_an_example_outside_the_checkout(tmp_p
 def test_the_setup_script_can_look_for_debians_petsc_with_the_standard_library_alone():
     result = run(sys.executable, "-S", "-c", "from romflow.petsc import debian_folders", PYTHONPATH=ROOT)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("origin", "borrowed"),
+    [(None, ["petsc", "slepc"]), ("/usr/lib/petscdir/3.18/petsc4py", ["slepc"]), ("/opt/module/petsc4py", [])],
+)
+def test_debians_slepc_is_used_only_with_debians_petsc(monkeypatch, origin, borrowed):
+    found = {"petsc4py": origin and SimpleNamespace(origin=origin)}
+    monkeypatch.setattr("importlib.util.find_spec", found.get)
+    monkeypatch.setattr(petsc, "debian_folders", lambda *libraries: list(libraries))
+    assert petsc._missing_folders() == borrowed
 
 
 def test_an_example_replaces_nothing(tmp_path):
@@ -114,7 +126,7 @@ def test_the_launched_ranks_under_slurm(monkeypatch, variables, ranks):
     variables = {"SLURM_TASK_PID": os.getpid()} | variables
     with monkeypatch.context() as patch:
         patch.setattr(os, "environ", {name: str(value) for name, value in variables.items()})
-        assert launched_ranks() == ranks
+        assert petsc.launched_ranks() == ranks
 
 
 @pytest.mark.parametrize("scalars", ["complex128", "float32"])
