@@ -45,9 +45,11 @@ def started(*arguments, set, ranks=None, program=(EXECUTABLE,)):
             job.terminate()
 
 
-def children(pid):
+def last_rank(pid):
+    """Open MPI's ranks are the launcher's children, and MPICH's those of its proxy."""
     with open(f"/proc/{pid}/task/{pid}/children") as file:
-        return list(map(int, file.read().split()))
+        children = file.read().split()
+    return last_rank(int(children[-1])) if children else pid
 
 
 def everything_opens(out):
@@ -83,7 +85,7 @@ def goes_on_as_if_unbroken(out, unbroken, ranks=None):
 def test_a_signal_makes_all_ranks_checkpoint_and_stop(tmp_path, unbroken, number, ranks, target):
     with started("run", CI_CASE, "--out", tmp_path, set=[*ENDLESS, "pod.memory_mb=1e6"], ranks=ranks) as job:
         wait_until((tmp_path / "fom" / "summary.json").exists, 120)
-        os.kill(job.pid if target == "job" else children(job.pid)[-1], number)
+        os.kill(job.pid if target == "job" else last_rank(job.pid), number)
         assert job.communicate(timeout=30)[1].count(f"stopped by {number.name} after step") == 1
     assert (job.returncode, summary(tmp_path / "fom")["status"]) == (75, "interrupted")
     assert len(history(tmp_path / "fom")) == summary(tmp_path / "fom")["steps"] + 1

@@ -29,12 +29,12 @@ def _collocation(c: Floats) -> RungeKutta:
 
 
 def _gauss(stages: int) -> RungeKutta:
-    return _collocation(np.array(Legendre.basis(stages, [0, 1]).roots(), dtype=float))
+    return _collocation(Legendre.basis(stages, [0, 1]).roots().real)
 
 
 def _radau(stages: int) -> RungeKutta:
     """Radau IIA, whose last stage is the step's end."""
-    roots = (Legendre.basis(stages, [0, 1]) - Legendre.basis(stages - 1, [0, 1])).roots()
+    roots = (Legendre.basis(stages, [0, 1]) - Legendre.basis(stages - 1, [0, 1])).roots().real
     return _collocation(np.append(roots[:-1], 1.0))
 
 
@@ -46,7 +46,7 @@ def _sdirk2() -> RungeKutta:
 
 def _sdirk3() -> RungeKutta:
     """Alexander's L-stable scheme of three stages. Its diagonal is the middle root of g^3 - 3 g^2 + 3 g / 2 - 1 / 6."""
-    g = float(Polynomial([-1 / 6, 1.5, -3.0, 1.0]).roots()[1])
+    g = float(Polynomial([-1 / 6, 1.5, -3.0, 1.0]).roots()[1].real)
     b = [-(6 * g * g - 16 * g + 1) / 4, (6 * g * g - 20 * g + 5) / 4, g]
     return RungeKutta([[g, 0.0, 0.0], [(1.0 - g) / 2, g, 0.0], b], b)
 
