@@ -181,7 +181,8 @@ def kill_once(progress: Progress, out: Path, ranks: int, random: np.random.Gener
     change = int(random.uniform(0.0, progress.changes[stage] * 1.5 / (STAGES[stage] + 0.5)))
     # A short delay lands in the writing of that file, and a long one in the work after it.
     delay = random.uniform(0.0, 3.0 * progress.gaps[stage] if random.random() < 0.5 else WRITE_SECONDS)
-    victim = int(random.integers(ranks)) if ranks > 1 and random.random() < 0.5 else None
+    # Every other job on several ranks loses only one of them.
+    victim = int(random.integers(ranks)) if ranks > 1 and sum(k["ranks"] > 1 for k in progress.kills) % 2 else None
     before = temporary_files(out)
     if landed := run_killed(out, ranks, Aim(stage, change, delay, victim)):
         kill = {"stage": landed, "ranks": ranks, "victim": victim, "writing": bool(temporary_files(out) - before)}
