@@ -143,6 +143,7 @@ def test_the_fill_of_the_factors_is_that_of_gaussian_elimination_by_levels():
         assert set(map(tuple, added.T)) == set(zip(*np.nonzero((levels > 0) & (levels <= level)), strict=True))
 
 
+@pytest.mark.long
 def test_steady_solves_go_over_to_ilu_without_fill_where_the_fill_is_unstable(monkeypatch):
     """Here the factors with fill are spoilt on purpose, by huge factors on the rows of what they solve."""
     sound = SinglePrecisionSchwarz.apply
