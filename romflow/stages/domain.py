@@ -153,7 +153,9 @@ class Domain:
         if self._comm.size == 1:
             return self.subdomain.extract(nodes, layers)
         with self.stored.opened() as mesh:
-            excerpt = self._near(ScannedMesh(mesh), np.unique(nodes), layers := layers or self._layers)
+            # An excerpt needs a node, even for a submesh that has none.
+            rows = np.unique(nodes) if len(nodes) else np.arange(1)
+            excerpt = self._near(ScannedMesh(mesh), rows, layers := layers or self._layers)
         return self._submesh(excerpt, layers).extract(excerpt.places(nodes))
 
     def surface(self, markers: Collection[str], layers: int = 0) -> Excerpt:

@@ -11,6 +11,7 @@ import numpy as np
 
 from romflow.arrays import Floats, Ints
 from romflow.errors import InputError
+from romflow.memo import Latest
 from romflow.store.files import open_hdf5
 from romflow.store.slices import Slices, read_rows
 from romflow.store.snapshots import POD, SNAPSHOTS, read_factors
@@ -78,6 +79,7 @@ class Snapshots:
     def __init__(self, folder: Path) -> None:
         self._segments: list[tuple[Path, int]] = []
         self._pod: Path | None = None
+        self._factors_at: Latest[tuple[Floats, Floats]] = Latest()
         self.shape: tuple[int, ...] = ()
         times = [np.zeros(0)]
         for path in segment_paths(folder):
@@ -110,12 +112,18 @@ class Snapshots:
             for start in own[::most]:
                 yield dataset.read(slice(start, min(start + most, own.stop)), nodes).astype(float, copy=False)
 
+    def _factors(self, nodes: Ints | None) -> tuple[Floats, Floats]:
+        assert self._pod
+        with open_hdf5(self._pod, SEGMENT_KIND) as file:
+            stored, weights = Slices(file[POD]["vectors"]), read_rows(file[POD]["weights"], None)
+            return weights, np.array([stored.frame(number).rows(nodes) for number in range(stored.shape[0])], float)
+
     def at(self, nodes: Ints | None, chosen: slice = slice(None)) -> Iterator[Floats]:
         """Any nodes, or with None all, of one snapshot after another. `chosen` may have a step."""
         if self._pod:
-            with open_hdf5(self._pod, SEGMENT_KIND) as file:
-                stored, weights = Slices(file[POD]["vectors"]), read_rows(file[POD]["weights"], None)
-                vectors = np.array([stored.frame(number).rows(nodes) for number in range(stored.shape[0])])
+            weights, vectors = self._factors_at.get(
+                None if nodes is None else nodes.tobytes(), lambda: self._factors(nodes)
+            )
             yield from (each for (each,) in _combinations(weights[chosen], vectors, 1))
             return
         for dataset, own in self._datasets(chosen):

@@ -59,8 +59,8 @@ def check(case):
     own, whole, mesh = domain.subdomain, domain.whole(), domain.stored.load()
     assert_same(own, whole.extract(own.nodes[: own.rows]))
     sample = np.random.default_rng(comm.rank).choice(whole.rows, 12, replace=False)
-    for layers in (None, 1):
-        assert_same(domain.around(sample, layers), whole.extract(sample, layers))
+    for nodes, layers in ((sample, None), (sample, 1), (sample[:0], 1)):
+        assert_same(domain.around(nodes, layers), whole.extract(nodes, layers))
     assert (own.reach(whole.rows) != whole.reach(whole.rows)[own.nodes[: own.rows]]).nnz == 0
     for ours, theirs in zip(domain.facts.probes, locate_probes(mesh, workspace.case.probes), strict=True):
         np.testing.assert_array_equal(ours, theirs)
