@@ -1,9 +1,9 @@
 """Self-tuned models on data that they have not seen: the figures of docs/tuning.md.
 
-    python benchmarks/tuning.py FOLDER [fine] [modes] [maps] [mach] [large] [large-later]
+    python benchmarks/tuning.py FOLDER [fine] [modes] [maps] [mach] [large]
 
-All runs take one core. The full runs stay in FOLDER, where a second call finds them: `large` and `large-later` each
-take half an hour and 8 GB for theirs, `mach` a quarter of an hour, and the others share one of four minutes.
+All runs take one core. The full runs stay in FOLDER, where a second call finds them: `large`
+takes half an hour and 8 GB for its own, `mach` a quarter of an hour, and the others share one of four minutes.
 """
 
 import json
@@ -99,15 +99,10 @@ def large(folder: Path) -> None:
     predict_in_time(LARGE, folder / "large", [f"mesh={cavity(folder, 0.0036)}", *LARGE_KEYS])
 
 
-def large_later(folder: Path) -> None:
-    startup = ["startup.steady_iterations=30", "startup.transient=18.0"]
-    predict_in_time(LARGE, folder / "large-later", [f"mesh={cavity(folder, 0.0036)}", *startup, *LARGE_KEYS])
-
-
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         raise SystemExit(__doc__)
-    parts = {part.__name__.replace("_", "-"): part for part in (fine, modes, maps, mach, large, large_later)}
+    parts = {part.__name__.replace("_", "-"): part for part in (fine, modes, maps, mach, large)}
     Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
     for name in sys.argv[2:] or parts:
         print(f"== {name}", flush=True)

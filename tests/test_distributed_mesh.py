@@ -43,7 +43,7 @@ def test_each_rank_reads_the_subdomain_that_the_whole_mesh_would_give_it(tmp_pat
     }
     paths = [write_case(tmp_path / f"{name}.toml", *case) for name, case in cases.items()]
     result = mpirun(ranks, sys.executable, PROGRAMS / "subdomains.py", *paths, timeout=300)
-    assert (result.returncode, result.stdout.count("checked 5")) == (0, ranks), result.stdout + result.stderr
+    assert (result.returncode, result.stdout) == (0, f"checked {[5] * ranks}\n"), result.stdout + result.stderr
 
 
 def test_scanning_in_pieces_finds_what_the_whole_tables_hold(monkeypatch):

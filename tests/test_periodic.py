@@ -230,3 +230,16 @@ def test_a_steady_model_of_a_cascade_predicts_another_angle(tmp_path):
 )
 def test_a_wrong_partner_is_refused(tmp_path, line, words):
     assert words in romflow("check", wave(tmp_path / "wave", 0.5), set=[f"boundaries.{line}"], status=2).stderr
+
+
+def test_a_shape_may_leave_rounding_errors_on_the_periodic_markers(tmp_path):
+    case, mesh = channel(tmp_path, '{ kind = "no-slip", temperature_ratio = 1 }'), box(4, 16, kind="boxes")
+    x, y = mesh.points.T
+    y += 0.01 * np.sin(np.pi * x) * (1 - y) + 1e-14 * x
+    write_mesh(mesh, tmp_path / "wavy.su2")
+    keys = [
+        f'shapes.wave={{ mesh = "{tmp_path / "wavy.su2"}", value = 1 }}',
+        "time.tolerance=0.5",
+        "solver.gradients=[]",
+    ]
+    assert "converged" in romflow("fom", case, "--out", tmp_path, set=keys).stdout

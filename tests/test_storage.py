@@ -170,3 +170,12 @@ def test_an_incremental_pod_is_nearly_as_good_as_the_svd(rank):
 )
 def test_forms_that_do_not_go_together_are_refused(tmp_path, keys, words):
     assert words in romflow("check", CI_CASE, "--out", tmp_path, set=keys, status=2).stderr
+
+
+@pytest.mark.long
+def test_a_refused_export_leaves_the_earlier_one(parted, tmp_path):
+    out, keys = shutil.copytree(parted, tmp_path / "out"), [*LARGE, "pod={modes = 4}"]
+    romflow("pod", CI_CASE, "--out", out, set=keys)
+    assert "another basis" in romflow("export", CI_CASE, "ecsw", "--out", out, set=keys, ranks=2, status=2).stderr
+    ours, theirs = (field(read(each / "export" / "rom-ecsw.xdmf")[1], "pressure") for each in (out, parted))
+    np.testing.assert_array_equal(ours, theirs)

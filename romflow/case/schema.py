@@ -167,8 +167,12 @@ class Case(Section):
             yield f"rom.methods: '{DWR}' is for a steady case with parameters"
         elif self.rom.accuracy and self.time.steady and not self.parametric:
             yield "rom.accuracy: one steady flow makes no reduced model: give [parameters]"
-        if (kept := self.snapshots.modes) and not self.time.steady and (self.pod.modes or 0) > kept:
-            yield f"pod.modes is {self.pod.modes}, but the run keeps only snapshots.modes = {kept}: raise that"
+        if (
+            (kept := self.snapshots.modes)
+            and not self.time.steady
+            and (self.pod.modes or 0) > kept * self.training_runs
+        ):
+            yield f"pod.modes is {self.pod.modes}, but a run keeps only snapshots.modes = {kept}: raise that"
         if self.pod.end and self.time.steady:
             yield "pod.end: a steady case has no time"
         if self.time.steady and issubclass(TRIAL_MAPS[self.pod.trial_map], Atlas):

@@ -44,6 +44,11 @@ class MovingPoints(NamedTuple):
                 points += value * displacement
         return points
 
+    @property
+    def sizes(self) -> Floats:
+        """(shapes,) the largest component of each displacement."""
+        return np.abs(self.displacements).max(axis=(1, 2), initial=0.0)
+
     def only(self, kept: Ints) -> MovingPoints:
         return MovingPoints(self.names, self.unmoved[kept], self.displacements.take(kept, axis=1))
 

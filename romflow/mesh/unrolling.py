@@ -56,11 +56,11 @@ def _offset(number: int, digits: int) -> list[int]:
     return [biased // _BASE**digit % _BASE - _BASE // 2 for digit in range(digits)]
 
 
-def check_periodic(points: MovingPoints, nodes: Ints, periods: Sequence[Period]) -> None:
-    """The `points` are those of some ascending `nodes`, which include the periods'."""
-    for period, (name, moves) in product(periods, zip(points.names, points.displacements, strict=True)):
+def check_periodic(points: MovingPoints, nodes: Ints, periods: Sequence[Period], sizes: Floats) -> None:
+    """The `points` are those of some ascending `nodes`, which include the periods'. `sizes` are the whole mesh's."""
+    for period, (name, moves, size) in product(periods, zip(points.names, points.displacements, sizes, strict=True)):
         own, other = moves[np.searchsorted(nodes, period.pairs.T)]
-        if np.abs(own @ period.rotation.T - other).max() > 1e-6 * np.abs(moves).max():
+        if np.abs(own @ period.rotation.T - other).max() > 1e-6 * size:
             first, second = period.markers
             raise InputError(f"shapes.{name} moves the periodic markers '{first}' and '{second}' differently")
 
@@ -95,12 +95,14 @@ def unrolled(whole: Submesh, periods: Sequence[Period], middle: int) -> Submesh:
     images = [_carried(own.only(masters[count:][turn_of[count:] == k]), each) for k, each in enumerate(motions)]
     points = MovingPoints.joined([own, *images])
     cells, faces = (positions(reached, each).astype(np.int32) for each in (cells, faces))
+    # A part that reaches no periodic marker must still know that the mesh has a turn.
+    rotations = np.concatenate([motions[:, :-1, :-1], [period.rotation for period in periods]])
     extended = Submesh(
         replace(mesh, points=points.unmoved, cells=cells, faces=faces, face_markers=markers),
         np.append(whole.nodes, whole.nodes[masters[count:]]),
         (len(reached),) * (whole.layers + 1),
         whole.wall_distance[masters],
         whole.motion and whole.motion._replace(points=points),
-        Images(whole.nodes[masters], turn_of, motions[:, :-1, :-1], middle, len(mesh.cells), int(real.sum())),
+        Images(whole.nodes[masters], turn_of, rotations, middle, len(mesh.cells), int(real.sum())),
     )
     return extended.extract(np.arange(count))

@@ -44,6 +44,9 @@ class Solution(NamedTuple):
     iterations: int
     residual_reduction: float  #: the linear residual's norm over its first
 
+    def beats(self, other: "Solution") -> bool:
+        return bool(self.residual_reduction < other.residual_reduction or np.isnan(other.residual_reduction))
+
     @classmethod
     def of(cls, ksp: Any, right_side: Any, solution: Any, shape: tuple[int, int]) -> "Solution":
         """That of PETSc's last solve."""

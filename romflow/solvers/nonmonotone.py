@@ -70,7 +70,7 @@ class NonmonotoneSolver(SteadySolver):
         if stalled and self._stalls.bit_count() == 1:
             self._switch_fill()
             _, other = self._solve(cfl)
-            if not linear.residual_reduction <= other.residual_reduction:
+            if other.beats(linear):
                 return shift, other
             self._switch_fill()
         return shift, linear

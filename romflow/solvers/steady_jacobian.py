@@ -72,10 +72,10 @@ class SteadyJacobian:
             self._factor(1.0)
             plain = self._iterate(relative_tolerance, RESTART)
             spent += plain.iterations
-            if best.residual_reduction < plain.residual_reduction:
-                self._factor(_FILL)
-            else:
+            if plain.beats(best):
                 best = plain
+            else:
+                self._factor(_FILL)
         if best.residual_reduction > relative_tolerance:
             best = self._iterate(relative_tolerance, _MAX_ITERATIONS - RESTART, best.update)
             spent += best.iterations

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from romflow.analysis.time_step import FEWEST_SNAPSHOTS
 from romflow.basis.pod import least_memory
@@ -15,7 +16,7 @@ from romflow.flow.outline import periods_of
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import MovingPoints
 from romflow.mesh.unrolling import check_periodic
-from romflow.parallel import collective_errors, on_root
+from romflow.parallel import collective_errors, on_root, reduce
 from romflow.rom.tuning.folds import FEWEST_TUNING_SNAPSHOTS
 from romflow.rom.weighting import PROJECTIONS, users_weighting
 from romflow.solvers.krylov import check_options
@@ -87,11 +88,14 @@ def _check_stored_shapes(workspace: Workspace, reduces: bool) -> None:
     """Each rank looks at its share of the cells."""
     domain = workspace.domain
     periods, share = domain.outline.periods, domain.cell_share()
+    with collective_errors(workspace.comm):
+        points = domain.moving_points(share)
+    sizes = reduce(workspace.comm, points.sizes, MPI.MAX)
     with collective_errors(workspace.comm), domain.stored.blaming_the_case():
         if periods and workspace.comm.rank == 0:
             seams = domain.surface([marker for period in periods for marker in period.markers])
-            check_periodic(domain.moving_points(seams), seams.nodes, periods)
-        check_folds(workspace.case, share.mesh, domain.moving_points(share), reduces)
+            check_periodic(domain.moving_points(seams), seams.nodes, periods, sizes)
+        check_folds(workspace.case, share.mesh, points, reduces)
 
 
 def _check_shapes(workspace: Workspace, mesh: Mesh, reduces: bool) -> None:
@@ -100,7 +104,8 @@ def _check_shapes(workspace: Workspace, mesh: Mesh, reduces: bool) -> None:
     found = stored.displacements(mesh, names)
     points = MovingPoints(names, mesh.points, np.array([found[name] for name in names]))
     with stored.blaming_the_case():
-        check_periodic(points, np.arange(len(mesh.points)), periods_of(case.problem(mesh.dimension), mesh))
+        periods = periods_of(case.problem(mesh.dimension), mesh)
+        check_periodic(points, np.arange(len(mesh.points)), periods, points.sizes)
         check_folds(case, mesh, points, reduces)
 
 

@@ -68,6 +68,8 @@ class _Exporter:
         if slab is None or item == "sample-mesh":
             count = on_root(comm, lambda: self._write_whole(path, *self._series(item, record, every)))
         else:
+            if item != "modes":
+                self._fields.agree_on(self._workspace.out / item)
             with collective_errors(comm):
                 mesh, frames = self._series(item, record, every)
             own = ((time, {name: values[slab.own] for name, values in fields.items()}) for time, fields in frames)

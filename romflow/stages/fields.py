@@ -1,5 +1,6 @@
 """Stored results as fields on the whole mesh or on an excerpt of it, a few frames at a time."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from romflow.flow.fields import FlowFields, named_variables
 from romflow.mesh.excerpts import Excerpt
 from romflow.mesh.mesh import Mesh
 from romflow.mesh.motion import MovingPoints
+from romflow.parallel import on_root
 from romflow.pipeline.records import Record, read_record
 from romflow.rom.reduced_basis import ReducedBasis
 from romflow.rom.steady.model import DWR
@@ -56,6 +58,14 @@ class StoredFields:
         workspace.domain.prepare()
         self._workspace, self._problem, self._given = workspace, workspace.problem(), excerpt
         self._nodes = excerpt.nodes if excerpt else None
+        self._stored: dict[Path, Snapshots] = {}
+
+    def agree_on(self, folder: Path) -> None:
+        """Collective: all ranks take a run as rank 0 finds it now, however it grows."""
+        self._stored = {folder: on_root(self._workspace.comm, lambda: stored_states(folder))}
+
+    def _states(self, folder: Path) -> Snapshots:
+        return self._stored.get(folder) or stored_states(folder)
 
     @cached_property
     def _excerpt(self) -> Excerpt:
@@ -87,11 +97,11 @@ class StoredFields:
         return FlowFields(self._case_of(record).problem(self.mesh.dimension), self.mesh_of(record))
 
     def full_states(self, folder: Path, chosen: slice) -> Iterator[Floats]:
-        return stored_states(folder).at(self._nodes, chosen)
+        return self._states(folder).at(self._nodes, chosen)
 
     def full_model(self, folder: Path, record: Record[FullRunInputs], chosen: slice) -> Frames:
         fields = map(self._fields_of(record), self.full_states(folder, chosen))
-        return zip(stored_states(folder).times[chosen], fields, strict=True)
+        return zip(self._states(folder).times[chosen], fields, strict=True)
 
     def _from_basis(
         self, count: int, size: int, part: Callable[[ReducedBasis, slice], Floats], path: Path
@@ -121,7 +131,7 @@ class StoredFields:
         basis = read_record(workspace.basis_path.parent, BasisInputs)
         if not basis or inputs.basis != basis.fingerprint:
             raise InputError(f"{folder} was made with another basis than the stored one: run `romflow rom` again")
-        coordinates = Snapshots(folder).whole()[chosen]
+        coordinates = self._states(folder).whole()[chosen]
         reference_state = workspace.case.at(inputs.point).problem(self.mesh.dimension).uniform_state
 
         def part(piece: ReducedBasis, batch: slice) -> Floats:
@@ -134,10 +144,13 @@ class StoredFields:
         states, fields = self.reduced_states(folder, record, chosen), self._fields_of(record)
         truth = source_run(self._workspace, record.inputs, record.inputs.point)
         true_states = Snapshots(truth[0]) if truth else None
-        for time, state in zip(Snapshots(folder).times[chosen], states, strict=True):
-            frame = fields(state)
+
+        def frame(time: float, state: Floats) -> tuple[float, dict[str, np.ndarray]]:
+            own = fields(state)
             if true_states:
                 true_state = _interpolated(true_states, self._nodes, time)
                 true = fields(np.full_like(state, np.nan) if true_state is None else true_state)
-                frame |= {f"error_{name}": frame[name] - true[name] for name in _COMPARED}
-            yield time, frame
+                own |= {f"error_{name}": own[name] - true[name] for name in _COMPARED}
+            return time, own
+
+        return itertools.starmap(frame, zip(self._states(folder).times[chosen], states, strict=True))

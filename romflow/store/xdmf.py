@@ -12,7 +12,7 @@ from romflow.atomic import write_text
 from romflow.mesh.elements import Shape, by_shape
 from romflow.parallel import Comm, on_root
 from romflow.store.files import open_hdf5
-from romflow.store.parts import create_parted
+from romflow.store.parts import create_parted, parts_folder
 
 _KIND = "export"
 _TYPES = {
@@ -41,9 +41,13 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
 def _topology(cells: Ints, dimension: int, comm: Comm) -> tuple[str, np.ndarray]:
     """Its type and this rank's data. In a mixed one each cell's corners follow its type's number."""
     blocks = [(_TYPES[shape], block) for shape, _, block in by_shape(cells, dimension)]
-    if len(kinds := {kind for each in comm.allgather([kind for (kind, _), _ in blocks]) for kind in each}) == 1:
-        return kinds.pop(), blocks[0][1]
-    return "Mixed", np.concatenate([np.insert(block, 0, number, axis=1).ravel() for (_, number), block in blocks])
+    widths = comm.allgather({kind: block.shape[1] for (kind, _), block in blocks})
+    kinds = {kind: width for each in widths for kind, width in each.items()}
+    if len(kinds) == 1:
+        kind, width = kinds.popitem()
+        return kind, cells[:, :width]
+    typed = (np.insert(block, 0, number, axis=1).ravel() for (_, number), block in blocks)
+    return "Mixed", np.concatenate([cells[:0, 0], *typed])
 
 
 def _describe(path: Path, topology: dict[str, str], frames: Sequence[tuple[float, Sequence[str]]]) -> None:
@@ -74,6 +78,8 @@ def write_series(
     """
     (kind, corners), written = _topology(cells, points.shape[1], comm), []
     topology = {"TopologyType": kind, "NumberOfElements": str(comm.allreduce(len(cells)))}
+    # An earlier series in parts is about to lose its data.
+    on_root(comm, lambda: path.unlink(missing_ok=True) if parts_folder(path).exists() else None)
     with create_parted(path.with_suffix(".h5"), _KIND, comm) as target:
         file = (target.part() if comm.size > 1 else target.main()).file
         file["points"], file["cells"] = _in_space(points), corners

@@ -34,6 +34,7 @@ def assert_same(ours, theirs):
     if mine := ours.images:
         np.testing.assert_array_equal(mine.masters, theirs.images.masters)
         np.testing.assert_array_equal(mine.rotations[mine.turns], theirs.images.rotations[theirs.images.turns])
+        assert np.ptp(mine.rotations, axis=0).any() == np.ptp(theirs.images.rotations, axis=0).any()
         assert mine[3:] == theirs.images[3:]
 
 
@@ -77,4 +78,5 @@ except Exception:
 
     print(name, traceback.format_exc(), flush=True)
     comm.Abort(1)
-print("checked", len(sys.argv) - 1)
+if counts := comm.gather(len(sys.argv) - 1):
+    print("checked", counts)
