@@ -30,8 +30,8 @@ from romflow.store.histories import read_history
 from romflow.store.segments import last_step
 
 JOB_SECONDS = 600.0
-# The scaling model of docs/performance.md: the seconds for each node, and a step's messages and global sums.
-ARITHMETIC, SNAPSHOT, MESSAGES, SUMS = 6e-6, 0.17e-6, 109, 35
+# In the scaling model of docs/performance.md: the seconds for each node and step.
+ARITHMETIC = 6e-6
 TIMED_STEPS = 40
 # Prints each rank's host, and half the median time of a round trip between the first two.
 PROBE = """
@@ -125,12 +125,17 @@ def failures(folder: Path, options: argparse.Namespace) -> None:
             print(f"{which} {fate}: {outcome}.", flush=True)
 
 
+def modelled_latencies(gmres: float, ranks: int) -> float:
+    """Those of a step with so many GMRES iterations: its halo exchanges, and its global operations."""
+    return 2.0 * gmres + 6.0 + (2.0 * gmres + 20.0) * math.log2(ranks)
+
+
 def delay(folder: Path, options: argparse.Namespace) -> None:
     """All times but the latency's are per step. The model is given the latency that was measured."""
     case = [HERE / "impulsive_cavity.toml", "--set", f"mesh={cavity(folder, options.size)}"]
     case += ["--set", f"time.end={0.005 * TIMED_STEPS}"]
     print("added (ms)  latency (ms)  step (ms)  model (ms)  Newton  GMRES", flush=True)
-    latencies, steps, waits = [], [], MESSAGES + SUMS * math.log2(options.hosts)
+    latencies, steps = [], []
     for number, added in enumerate([None, *options.delays]):
         with network(options.hosts, added and 1e-3 * added) as hosts:
             latencies.append(latency(hosts, folder))
@@ -140,7 +145,8 @@ def delay(folder: Path, options: argparse.Namespace) -> None:
             summary[key] / summary["steps"] for key in ("solve_seconds", "newton_iterations", "gmres_iterations")
         )
         steps.append(seconds)
-        model = summary["nodes"] * (ARITHMETIC / options.hosts + SNAPSHOT) + waits * latencies[-1]
+        waits = modelled_latencies(gmres, options.hosts)
+        model = summary["nodes"] * ARITHMETIC / options.hosts + waits * latencies[-1]
         print(
             f"{'bridge' if added is None else added:>10}  {1e3 * latencies[-1]:12.3f}  {1e3 * seconds:9.1f}  "
             f"{1e3 * model:10.1f}  {newton:6.1f}  {gmres:5.1f}",
