@@ -134,6 +134,7 @@ def test_a_seeded_kill_in_every_stage_loses_nothing(tmp_path, unbroken, seed, ra
     assert_same(tmp_path, unbroken)
 
 
+@pytest.mark.long
 def test_a_kill_in_the_middle_of_a_segment_loses_only_that(tmp_path, unbroken):
     romflow("fom", CI_CASE, "--out", tmp_path, set=[*CASE, "time.end=0.2"])
     with started("fom", CI_CASE, "--out", tmp_path, set=ENDLESS) as job:

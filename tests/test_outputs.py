@@ -162,6 +162,7 @@ def test_a_lift_beyond_reach_is_a_failure_that_says_so(tmp_path):
     assert "no longer rises" in romflow("fom", AIRFOIL, "--out", tmp_path, set=options, status=3).stderr
 
 
+@pytest.mark.long
 def test_forces_by_marker_add_up_in_full_and_reduced_runs_with_sideslip(tmp_path):
     write_mesh(box(4, 3, 3, kind="boxes"), tmp_path / "box.su2")
     (case := tmp_path / "case.toml").write_text(DUCT)

@@ -64,7 +64,7 @@ def test_the_wall_distance_reaches_across_the_period():
     np.testing.assert_allclose(system.submesh.wall_distance[: system.rows], mesh.points[:, 1], atol=1e-15)
 
 
-@pytest.mark.parametrize("kind", ["boxes", "simplices"])
+@pytest.mark.parametrize("kind", ["boxes", pytest.param("simplices", marks=pytest.mark.long)])
 def test_a_driven_channel_gives_poiseuilles_flow(page, kind):
     """u = f y (1 - y) / (2 mu), which is 1 in the middle."""
     mesh, flow = box(4, 16, kind=kind), {"model": "laminar", "mach": 0.05, "reynolds": 10, "body_force": [0.8, 0.0]}
@@ -232,6 +232,7 @@ def test_a_wrong_partner_is_refused(tmp_path, line, words):
     assert words in romflow("check", wave(tmp_path / "wave", 0.5), set=[f"boundaries.{line}"], status=2).stderr
 
 
+@pytest.mark.long
 def test_a_shape_may_leave_rounding_errors_on_the_periodic_markers(tmp_path):
     case, mesh = channel(tmp_path, '{ kind = "no-slip", temperature_ratio = 1 }'), box(4, 16, kind="boxes")
     x, y = mesh.points.T
