@@ -46,16 +46,6 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
-def scatter(comm: Comm, share: Callable[[int], T]) -> T:
-    """Rank 0 computes `share(rank)` for one rank after another and sends it there, in messages of any size."""
-    large = pkl5.Intracomm(comm)
-    if comm.rank != 0:
-        return large.recv(source=0)
-    for rank in range(1, comm.size):
-        large.send(share(rank), dest=rank)
-    return share(0)
-
-
 def gather(comm: Comm, share: Any) -> Iterator[Any]:
     """On rank 0, every rank's `share` in turn, so that one is held at a time. Elsewhere nothing. Exhaust it."""
     large = pkl5.Intracomm(comm)
