@@ -2,7 +2,7 @@
 
     python benchmarks/paper.py FOLDER [coarse] [fom] [pod] [train] [gnat] [lspg] [report]
 
-It takes two hours on two cores, and 40 GB of disk. The same command goes on after a break.
+It takes two cores, and docs/study.md has its time and disk. The same command goes on after a break.
 """
 
 import csv

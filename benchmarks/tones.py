@@ -21,9 +21,9 @@ ROSSITER = (np.arange(1, 5) - 0.25) / (MACH + 1.0 / 0.57)
 SEGMENT_TIME, PROMINENCE_DB, HIGHEST_FREQUENCY = 16.0, 6.0, 2.0
 
 
-def spectrum(times: np.ndarray, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def spectrum(times: np.ndarray, cp: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The frequencies, and the density of the pressure coefficient in decibels."""
-    dt, cp = times[1] - times[0], (pressure - 1.0) / (0.7 * MACH**2)
+    dt = times[1] - times[0]
     length = min(round(SEGMENT_TIME / dt), len(times))
     frequencies, density = signal.welch(cp, 1.0 / dt, nperseg=length, noverlap=3 * length // 4, nfft=16 * length)
     shown = frequencies <= HIGHEST_FREQUENCY
@@ -36,9 +36,10 @@ def main(out: Path) -> None:
     history = np.genfromtxt(out / "fom" / "history.csv", delimiter=",", names=True)
     axes = (figure := Figure(figsize=(8.0, 3.4), layout="constrained")).subplots()
     for probe in PROBES:
-        frequencies, levels = spectrum(history["time"], history[probe])
+        cp = (history[probe] - 1.0) / (0.7 * MACH**2)
+        frequencies, levels = spectrum(history["time"], cp)
         axes.plot(frequencies, levels, label=probe)
-        print(f"{probe}: the rms of cp is {history[probe].std() / (0.7 * MACH**2):.3f}")
+        print(f"{probe}: the rms of cp is {cp.std():.3f}")
         for peak in signal.find_peaks(levels, prominence=PROMINENCE_DB)[0]:
             mode = np.abs(np.log(frequencies[peak] / ROSSITER)).argmin()
             print(

@@ -22,6 +22,6 @@ def typed(page):
         elif language == "python":
             exec(text, names)
         elif language == "sh":
-            result = subprocess.run(["bash", "-ec", text], env=environment, capture_output=True, text=True, timeout=900)
+            result = subprocess.run(["bash", "-ec", text], env=environment, capture_output=True, text=True, timeout=500)
             assert result.returncode == 0, text + result.stderr
     return names

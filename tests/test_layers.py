@@ -25,7 +25,7 @@ MAY_IMPORT = {
     "pipeline": {"stepping", "analysis", "store", "case"},
     "results": {"flow", "analysis", "store", "case", "pipeline"},
     "stages": {"mesh", "flow", *NUMERICS, "store", "case", "pipeline", "results"},
-    "report": {"mesh", "basis", "rom", "analysis", "store", "case", "pipeline", "results", "stages"},
+    "report": {"mesh", "basis", "rom", "analysis", "store", "case", "results", "stages"},
     "api": {"mesh", "flow", *NUMERICS, "store", "case", "pipeline", "results", "stages"},
     "cli": {"mesh", "rom", "store", "pipeline", "stages", "report", "api"},
 }

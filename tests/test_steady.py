@@ -32,7 +32,8 @@ def test_the_airfoils_lift_follows_thin_airfoil_theory_and_its_drag_falls_toward
 
 
 def test_the_transonic_airfoil_converges_with_the_defaults(tmp_path):
-    surface = solve("airfoil", tmp_path)[1]
+    last, surface = solve("airfoil", tmp_path)
+    assert last["residual"] <= 1e-8
     sonic = (((2 + 0.4 * 0.8**2) / 2.4) ** 3.5 - 1) / (0.7 * 0.8**2)
     assert 0.6 < surface["x"][(surface["cp"] < sonic) & (surface["y"] > 0)].max() < 0.68
 

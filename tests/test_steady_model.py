@@ -360,4 +360,6 @@ def test_a_shock_on_a_public_mesh_is_predicted_within_the_stated_error(tmp_path)
     point = {"flow.mach": 0.7867, "flow.angle_of_attack": 0.785}
     runs = api.load_case(AIRFOIL, {"mesh": PUBLIC_MESH} | ranges | point, out=tmp_path).run()
     ours, true = (runs[name]["outputs"]["cl"] for name in ("dwr", "fom"))
+    assert true["value"] == pytest.approx(0.1926, abs=1e-4)
+    assert ours["value"] == pytest.approx(0.1926, abs=ours["error"])
     assert abs(ours["value"] - true["value"]) <= ours["error"] < 1e-3

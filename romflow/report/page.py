@@ -15,7 +15,6 @@ from romflow.analysis.time_step import FEWEST_SNAPSHOTS
 from romflow.atomic import write_bytes, write_text
 from romflow.errors import InputError
 from romflow.parallel import on_root
-from romflow.pipeline.records import read_record
 from romflow.report import basis, fields, prediction_in_time, runs
 from romflow.report.convergence import convergence
 from romflow.report.panel import Panel, page_html, png, section_html
@@ -28,7 +27,7 @@ from romflow.stages.export import shown_sample, stored_items
 from romflow.stages.fields import StoredFields, stored_states
 from romflow.stages.model_file import load_description
 from romflow.stages.records import FullRunInputs, Lineage, ModelInputs, ReducedRunInputs, StageInputs, probes_of
-from romflow.stages.sources import projection_variants
+from romflow.stages.sources import basis_run, projection_variants
 from romflow.stages.steady_predictor import SteadyPredictor
 from romflow.stages.workspace import Earlier, Workspace
 from romflow.store.bases import load_metadata
@@ -169,9 +168,9 @@ def _steady_histories(workspace: Workspace, stored: Stored, found: list[runs.Run
     """Those of the full run and the training runs, if they have iterated."""
     histories = {name: run.history for run in found if (name := run.row["name"]) == "fom"}
     for point in load_metadata(workspace.basis_path).samples.values if "modes" in stored else []:
-        record = read_record(folder := workspace.at(point).out / "fom", FullRunInputs)
-        if record and record.fingerprint in stored["modes"].record.inputs.runs:
-            histories[label(point).replace(",", " ")] = workspace.history(folder, record)
+        if training := basis_run(workspace, stored["modes"].record.inputs, point):
+            # NumPy's readers take no comma within a field of the CSV file.
+            histories[label(point).replace(",", " ")] = workspace.history(*training)
     return {name: each for name, each in histories.items() if len(each.get("residual", ())) > 1}
 
 

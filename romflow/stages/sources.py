@@ -189,17 +189,22 @@ def load_reduced_model(workspace: Workspace, inputs: ProjectionInputs, source: S
     return on_whole_mesh(workspace, whole_mesh_weighting(workspace, inputs), source.metadata, modes)
 
 
-def source_run(workspace: Workspace, lineage: Lineage, values: Values) -> tuple[Path, Record[FullRunInputs]] | None:
-    """On rank 0, or on all: the stored unsteady full run at a point, if it is one that a basis came from."""
+def basis_run(workspace: Workspace, lineage: Lineage, values: Values) -> tuple[Path, Record[FullRunInputs]] | None:
+    """On rank 0, or on all: the stored full run at a point, if it is one that a basis came from."""
     folder = workspace.at(values).out / "fom"
     if workspace.comm.rank == 0:
         workspace.output.locks.use(folder)
-    if workspace.case.time.steady or not (record := read_record(folder, FullRunInputs)) or last_step(folder) < 0:
+    if not (record := read_record(folder, FullRunInputs)) or last_step(folder) < 0:
         return None
     if record.fingerprint not in lineage.runs:
         log.warning("%s is not a run that the basis came from: it is not compared with", folder)
         return None
     return folder, record
+
+
+def source_run(workspace: Workspace, lineage: Lineage, values: Values) -> tuple[Path, Record[FullRunInputs]] | None:
+    """The `basis_run` of an unsteady case. A steady one's iterations are nothing to compare with."""
+    return None if workspace.case.time.steady else basis_run(workspace, lineage, values)
 
 
 def source_history(workspace: Workspace, lineage: Lineage, values: Values) -> History | None:

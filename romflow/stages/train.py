@@ -8,7 +8,7 @@ from pathlib import Path
 from romflow.arrays import Floats
 from romflow.case.schema import Case
 from romflow.checkpoints import Checkpoints
-from romflow.errors import InputError, SolutionError
+from romflow.errors import SolutionError
 from romflow.parallel import on_root
 from romflow.pipeline.checkpoint_folder import CheckpointFolder, remove_checkpoint
 from romflow.pipeline.records import fingerprint, read_record
@@ -47,10 +47,8 @@ def sample_settings(workspace: Workspace, modes: int, variables: int) -> SampleS
     """Those of the case, which must determine a basis of so many `modes`."""
     hyper, pod = workspace.case.hyper, workspace.case.pod
     settings = SampleSettings(hyper.residual_modes, hyper.sample_nodes, hyper.sampling, (), decomposition(pod))
-    try:
+    with workspace.domain.stored.blaming_the_case():
         settings.check(modes, variables, "hyper.")
-    except InputError as error:
-        raise InputError(f"{workspace.source}: {error}") from None
     return settings
 
 
