@@ -8,7 +8,6 @@ delay      The full model's step with so many milliseconds added to each packet,
 """
 
 import argparse
-import json
 import math
 import os
 import re
@@ -23,7 +22,7 @@ from typing import Any
 import numpy as np
 from chains import CASE, Loss, checked_ledger, largest_difference
 from namespaces import Network, network, obstacle
-from runs import HERE, ROMFLOW, cavity, run
+from runs import HERE, ROMFLOW, cavity, read_summary, run
 
 from romflow.errors import RomflowError
 from romflow.store.histories import read_history
@@ -140,7 +139,7 @@ def delay(folder: Path, options: argparse.Namespace) -> None:
         with network(options.hosts, added and 1e-3 * added) as hosts:
             latencies.append(latency(hosts, folder))
             complete(hosts, [ROMFLOW, "fom", *case, "--out", folder / f"delay-{number}"], folder / "job.log")
-        summary = json.loads((folder / f"delay-{number}" / "fom" / "summary.json").read_text())
+        summary = read_summary(folder / f"delay-{number}" / "fom")
         seconds, newton, gmres = (
             summary[key] / summary["steps"] for key in ("solve_seconds", "newton_iterations", "gmres_iterations")
         )

@@ -1,16 +1,15 @@
-"""The figures of docs/prediction.md for hyper-reduced models, at points that they were not trained or tuned on.
+"""The figures of docs/prediction.md for hyper-reduced models, at points that they were not trained on.
 
     python benchmarks/prediction.py FOLDER [cavity] [methods]
 
 A second call finds the full runs in FOLDER.
 """
 
-import json
 import sys
 from pathlib import Path
 
 import numpy as np
-from runs import HERE, run
+from runs import HERE, read_summary, run
 from scipy.interpolate import griddata
 
 import romflow
@@ -41,9 +40,7 @@ def interpolated(out: Path, points: list[dict], output: str, figure: str) -> dic
     folders = sorted((out / "points").iterdir())
     trained = [{k: float(v) for k, v in (part.split("=") for part in f.name.split(","))} for f in folders]
     samples = ParameterSamples.of(list(map(Parameter, trained[0])), trained)
-    values = np.array(
-        [json.loads((f / "fom" / "summary.json").read_text())["outputs"][output][figure] for f in folders]
-    )
+    values = np.array([read_summary(each / "fom")["outputs"][output][figure] for each in folders])
     linear = griddata(samples.unit(), values, samples.unit(points)).ravel()
     return {"linear": linear, "training": values}
 
@@ -53,7 +50,11 @@ def cavity(folder: Path) -> None:
     run("train", CAVITY, out, "train/model", [])
     full, model = full_runs(CAVITY, folder / "cavity-truth", CAVITY_POINTS), romflow.load_model(out)
     predictions = [model.predict(**point) for point in CAVITY_POINTS]
-    print("cavity:", [point["mach"] for point in CAVITY_POINTS])
+    trained = read_summary(out / "train" / "model")
+    print(
+        f"cavity, {trained['modes']} modes and {trained['methods']['ecsw']['sample_nodes']} sample nodes:",
+        CAVITY_POINTS,
+    )
     for figure in ("frequency", "rms"):
         true = np.array([summary["outputs"]["front_wall"][figure] for summary in full])
         ours = np.array([prediction.outputs["front_wall"][figure] for prediction in predictions])
@@ -94,11 +95,15 @@ def methods(folder: Path) -> None:
         for method in chosen:
             replay = run(f"rom --method {method}", SLAB, folder / "slab", f"rom/{method}", options).summary
             wing, tone = (romflow.load_model(folder / name, method) for name in ("airfoil", "cavity"))
+            sizes = [
+                read_summary(folder / name / "train" / "model")["methods"][method] for name in ("airfoil", "cavity")
+            ]
             print(
                 f"{method}, {sampling}: slab {replay['errors']['front_wall']['fluctuation']:.2%} ({replay['status']}) "
                 f"in {replay['core_seconds']:.2f} s on {replay['sample_nodes']} nodes; "
                 f"lift {np.abs(figures(wing, AIRFOIL_POINTS, 'cl', 'value') - lifts).max() / span:.2%}; "
-                f"rms {np.abs(figures(tone, CAVITY_POINTS, 'front_wall', 'rms') / tones - 1).max():.1%}"
+                f"rms {np.abs(figures(tone, CAVITY_POINTS, 'front_wall', 'rms') / tones - 1).max():.1%}; "
+                f"sample nodes and meshes {[(each['sample_nodes'], each['sample_mesh_nodes']) for each in sizes]}"
             )
 
 

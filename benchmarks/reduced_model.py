@@ -3,17 +3,12 @@
 python benchmarks/reduced_model.py FOLDER
 """
 
-import json
 import shutil
 import sys
 from pathlib import Path
 
-from runs import HERE, cavity, run
+from runs import HERE, cavity, read_summary, run
 from scaling import LARGE, SMALL
-
-
-def read_summary(folder: Path) -> dict:
-    return json.loads((folder / "summary.json").read_text())
 
 
 def mesh_size(folder: Path) -> None:
@@ -34,7 +29,7 @@ def mesh_size(folder: Path) -> None:
         for _ in range(5):
             shutil.rmtree(out / "rom", ignore_errors=True)
             results.append(run("rom --method gnat", case, out, "rom/gnat", settings))
-        reduced, _, (resident,), _ = min(results, key=lambda result: result.summary["solve_seconds"])
+        reduced, _, (resident,), *_ = min(results, key=lambda result: result.summary["solve_seconds"])
         if reduced["status"] != "completed":
             raise SystemExit(f"GNAT failed {reduced['message']}")
         print(

@@ -24,10 +24,15 @@ class Run(NamedTuple):
     setup_seconds: float  #: from the launch to the start of the time loop
     resident: list[int]  #: the most bytes that each rank held during the time loop, in the order of their process ids
     output: str
+    seconds: float  #: of the whole command
 
 
 def launcher(ranks: int) -> list[str]:
     return ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / "summary.json").read_text())
 
 
 def _resident(pid: int) -> int:
@@ -61,10 +66,11 @@ def run(command: str, case: Path, out: Path, stage: str, overrides: Sequence[str
                 peaks = dict.fromkeys(_children(job.pid) if ranks > 1 else [job.pid], 0)
             peaks = {pid: max(peak, _resident(pid)) for pid, peak in peaks.items()}
             time.sleep(0.02)
+    seconds = time.perf_counter() - start
     # A reduced model that blows up is a result.
     if job.returncode and not (job.returncode == 3 and stage.startswith(("rom", "train"))):
         raise SystemExit(f"{' '.join(arguments)} failed:\n{log.read_text()}")
-    return Run(json.loads(summary.read_text()), setup, list(peaks.values()), log.read_text())
+    return Run(read_summary(summary.parent), setup, list(peaks.values()), log.read_text(), seconds)
 
 
 def cavity(folder: Path, size: float) -> Path:

@@ -1,20 +1,23 @@
-"""The figures of docs/steady.md, at 20 random points that took no part in any choice.
+"""The figures of docs/steady.md, at 20 random points that took no part in training.
 
-    python benchmarks/steady.py FOLDER [CASE ...] [derivatives]
+    python benchmarks/steady.py FOLDER [CASE ...] [derivatives] [commands]
 
 Two of the cases need public meshes, in the folder that ROMFLOW_MESHES names. A second call finds the full runs in
 FOLDER, and only times the predictions again.
 """
 
-import json
 import os
+import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
-from runs import HERE, run
+from runs import HERE, read_summary, run
 
 import romflow
+from romflow.rom.parameters import ParameterSamples
 from romflow.rom.steady.estimates import InterpolatedOutputs
 from romflow.store.models import open_model
 from romflow.store.segments import read_checkpoint
@@ -44,6 +47,7 @@ CASES = {
 }
 #: The first outputs of these cases, which have no probes.
 FORCES = ("cl", "cd", "cm")
+FIRST_PREDICTION = "import sys, romflow; romflow.load_model(sys.argv[1]).predict(mach=0.6, angle_of_attack=2.0)"
 
 
 def key(parameter: str) -> str:
@@ -54,8 +58,8 @@ def forces(outputs: list[dict], figure: str = "value") -> np.ndarray:
     return np.array([[each[name][figure] for name in FORCES] for each in outputs])
 
 
-def summary(folder: Path) -> dict:
-    return json.loads((folder / "summary.json").read_text())
+def random_points(samples: ParameterSamples) -> list[dict[str, float]]:
+    return samples.from_unit(np.random.default_rng(2026).random((20, len(samples.names))))
 
 
 def judge(name: str, folder: Path) -> None:
@@ -64,7 +68,7 @@ def judge(name: str, folder: Path) -> None:
     case.train()
     with open_model(out / "train" / "model" / "model.h5") as file:
         samples, table = file.metadata().samples, file.steady().library.outputs[..., : len(FORCES)]
-    points = samples.from_unit(np.random.default_rng(2026).random((20, len(samples.names))))
+    points = random_points(samples)
     full, walls = [], []
     for number, point in enumerate(points):
         at = {key(parameter): value for parameter, value in point.items()}
@@ -75,7 +79,7 @@ def judge(name: str, folder: Path) -> None:
     found = {"default": forces([each.outputs for each in predictions])}
     for source, data in (("cubic", table[:, :1]), ("gradient-enhanced", table)):
         found[source] = np.array([InterpolatedOutputs(samples.unit(), data).at(u).values for u in samples.unit(points)])
-    if "ecsw" in summary(out / "train" / "model")["methods"]:
+    if "ecsw" in read_summary(out / "train" / "model")["methods"]:
         spare = case.model("ecsw")
         found["ecsw"] = forces([spare.predict(**point).outputs for point in points])
 
@@ -107,8 +111,10 @@ def judge(name: str, folder: Path) -> None:
         f"at the median point {np.median(theirs / ours):.0f}, and at least {(theirs / ours).min():.0f}"
     )
     for kind in ("tangents", "adjoints"):
-        solves = [(summary(p / "sensitivities")["solves"][kind], summary(p / "fom")) for p in out.glob("points/*")]
-        shares = [each["core_seconds"] / each["count"] / its_run["core_seconds"] for each, its_run in solves]
+        shares = []
+        for point in out.glob("points/*"):
+            solves = read_summary(point / "sensitivities")["solves"][kind]
+            shares.append(solves["core_seconds"] / solves["count"] / read_summary(point / "fom")["core_seconds"])
         print(f"  one of the {kind} over its full run: median {np.median(shares):.2f}, at most {max(shares):.2f}")
 
 
@@ -135,12 +141,36 @@ def derivatives(folder: Path) -> None:
             print(f"by {name} on {ranks} ranks: the gradients differ by {adjoint:.1e}, the tangent by {miss:.1e}")
 
 
+def commands(folder: Path) -> None:
+    """What `sweep` costs as whole commands, at the same points. Nothing but the compiled kernels is reused."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as name:
+        out = Path(name)
+        print(f"commands: train takes {run('train', SWEEP, out, 'train/model', []).seconds:.0f} s")
+        with open_model(path := out / "train" / "model" / "model.h5") as file:
+            points = random_points(file.metadata().samples)
+        for command, stage in (("fom", "fom"), ("rom", "rom/dwr")):
+            seconds = []
+            for point in points:
+                at = [f"{key(parameter)}={value}" for parameter, value in point.items()]
+                seconds.append(
+                    run(command, SWEEP, out, stage, [*at, "solver.gradients=[]"] if command == "fom" else at).seconds
+                )
+            print(f"  {command}: {np.mean(seconds):.1f} s for a point")
+        lines = [points[0], *(map(str, point.values()) for point in points)]
+        (table := out / "points.csv").write_text("".join(",".join(line) + "\n" for line in lines))
+        print(f"  rom --points: {run(f'rom --points {table}', SWEEP, out, 'rom/dwr', []).seconds:.1f} s for all")
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", FIRST_PREDICTION, path], check=True)
+        print(f"  a new Python to its first prediction: {time.perf_counter() - start:.1f} s")
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         raise SystemExit(__doc__)
-    for part in sys.argv[2:] or [*CASES, "derivatives"]:
-        if part == "derivatives":
-            derivatives(Path(sys.argv[1]).resolve())
+    for part in sys.argv[2:] or [*CASES, "derivatives", "commands"]:
+        if other := {"derivatives": derivatives, "commands": commands}.get(part):
+            other(Path(sys.argv[1]).resolve())
         elif isinstance(mesh := CASES[part][1].get("mesh"), Path) and not mesh.exists():
             print(f"{part}: skipped, since there is no {mesh}")
         else:

@@ -8,7 +8,6 @@ times, in turn with the other. The medians are of the iterations alone, and of t
 
 import argparse
 import csv
-import json
 import re
 import shutil
 import subprocess
@@ -19,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from runs import ENVIRONMENT, HERE, ROMFLOW
+from runs import ENVIRONMENT, HERE, ROMFLOW, read_summary
 
 SHARED = HERE.parents[1] / "shared"
 REPEATS, WITHIN, UNLIMITED = 5, 1e-3, 2500
@@ -49,7 +48,7 @@ def _columns(path: Path, *names: str) -> np.ndarray:
 def ours(mesh: Path, folder: Path, iterations: int) -> Outcome:
     options = ["--out", "out", "--set", f"mesh={mesh}", "--set", f"time.max_iterations={iterations}"]
     seconds = _timed([ROMFLOW, "fom", str(HERE.parent / "tests" / "cases" / "rae2822.toml"), *options], folder)
-    summary = json.loads((folder / "out" / "fom" / "summary.json").read_text())
+    summary = read_summary(folder / "out" / "fom")
     return Outcome(_columns(folder / "out" / "fom" / "history.csv", "cl", "cd")[1:], summary["solve_seconds"], seconds)
 
 

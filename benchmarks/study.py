@@ -31,6 +31,12 @@ class Study:
         self.steps, self.sizes = (sorted({key[k] for key in self.runs} - {0}) for k in (2, 1))
         self.truth = self.signal("full model", 0, self.steps[0])
         self.snapshot_step = float(np.loadtxt(out / "fom" / "history.csv", delimiter=",", skiprows=1)[1, 0])
+        self.time_scales = [float(row["time_scale_95"]) for row in rows(out / "report" / "time_scales.csv")]
+
+    def indicator(self, modes: int) -> np.ndarray:
+        """The steps, and the logarithm of the bound's indicator at each."""
+        own = (row for row in rows(self.out / "report" / "increments.csv") if int(row["modes"]) == modes)
+        return np.array([[row["dt"], row["log10_indicator"] or "nan"] for row in own], float).T
 
     def signal(self, method: str, modes: int, dt: float) -> np.ndarray:
         return np.loadtxt(
@@ -70,7 +76,10 @@ def print_tables(study: Study) -> None:
             f"  {method} {modes}: step {row['dt']}, {row['status']}, "
             f"{float(row['fluctuation_error']):.2%}, {ratios[0]:.2f}, {ratios[1]:.2f}"
         )
-    scales = [float(row["time_scale_95"]) for row in rows(study.out / "report" / "time_scales.csv")]
+    for modes in study.sizes:
+        steps, logarithms = study.indicator(modes)
+        print(f"With {modes} modes the bound's indicator is least at a step of {steps[np.nanargmin(logarithms)]:g}")
+    scales = study.time_scales
     print(
         f"Time scales from {scales[0]:.3g} to {scales[-1]:.3g}; rank correlation with the number",
         spearmanr(range(len(scales)), scales)[0],
@@ -80,7 +89,6 @@ def print_tables(study: Study) -> None:
 def draw(study: Study) -> None:
     figure = Figure(figsize=(12, 10), layout="constrained")
     grid = figure.subplots(3, 3).ravel()
-    increments = rows(study.out / "report" / "increments.csv")
     for k, modes in enumerate(study.sizes):
         style = {"color": f"C{k}", "marker": "o", "markersize": 4, "label": f"{modes} modes"}
         for axes, method in zip(grid, ("galerkin", "lspg", "gnat"), strict=False):
@@ -93,16 +101,13 @@ def draw(study: Study) -> None:
         )
         grid[4].plot(study.steps, study.errors("lspg", modes, SHORT), **style)
         grid[4].plot(study.steps, study.errors("galerkin", modes, SHORT), ":", color=f"C{k}")
-        own = np.array(
-            [[row["dt"], row["log10_indicator"] or "nan"] for row in increments if int(row["modes"]) == modes], float
-        )
-        grid[7].plot(own[:, 0], 10 ** own[:, 1], **style)
+        steps, logarithms = study.indicator(modes)
+        grid[7].plot(steps, 10**logarithms, **style)
         for window, line in zip(WINDOWS[:-1], (":", "--"), strict=True):
             grid[5].plot(study.steps, study.errors("lspg", modes, window), line, color=f"C{k}")
     for axes in grid[:3]:
         axes.plot(study.steps[1:], study.errors("full model", 0, 1.0)[1:], color="0.6", label="full model")
-    scales = [float(row["time_scale_95"]) for row in rows(study.out / "report" / "time_scales.csv")]
-    grid[6].semilogy(range(1, len(scales) + 1), scales, ".")
+    grid[6].semilogy(range(1, len(study.time_scales) + 1), study.time_scales, ".")
     grid[6].set(xlabel="mode")
     grid[8].plot(*study.truth, color="0.75", linewidth=4, label="full model")
     for method in ("galerkin", "lspg"):
@@ -112,7 +117,7 @@ def draw(study: Study) -> None:
     for k, (axes, title) in enumerate(zip(grid, titles, strict=True)):
         axes.set_title(title, fontsize="medium")
         if k not in (6, 8):
-            step_axis(axes, own[:, 0].tolist() if k == 7 else study.steps, study.snapshot_step)
+            step_axis(axes, steps.tolist() if k == 7 else study.steps, study.snapshot_step)
             axes.set_yscale("log")
     for k in (1, 8):
         grid[k].legend(frameon=False, fontsize="small")

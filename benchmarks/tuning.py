@@ -1,29 +1,33 @@
 """Self-tuned models on data that they have not seen: the figures of docs/tuning.md.
 
-    python benchmarks/tuning.py FOLDER [fine] [modes] [maps] [mach] [large]
+    python benchmarks/tuning.py FOLDER [demo] [fine] [modes] [maps] [mach] [large]
 
 All runs take one core. The full runs stay in FOLDER, where a second call finds them: `large`
 takes half an hour and 8 GB for its own, `mach` a quarter of an hour, and the others share one of four minutes.
+Costs are set against one period of the full model, which each call times afresh.
 """
 
-import json
+import csv
+import shutil
 import sys
+import tempfile
+import time
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
+from statistics import median
 
-from runs import HERE, cavity, run
+from runs import HERE, cavity, read_summary, run
 
+import romflow
 from romflow.analysis.waveforms import Signals, statistics_errors, waveform_errors
 from romflow.store.histories import read_history
 
 FINE, LARGE, OUTPUTS = HERE / "fine_cavity.toml", HERE / "large_cavity.toml", ["front_wall", "cl", "cd"]
+DEMO, PERIOD = HERE.parent / "configs" / "demo.toml", 5.25
 #: Three periods, and then two.
 FINE_KEYS = ["pod.end=15.8", "rom.end=26.3", "rom.accuracy=0.05"]
 LARGE_KEYS = ["pod.end=15.65", "rom.end=26.1", "rom.accuracy=0.1"]
-
-
-def read_summary(folder: Path) -> dict:
-    return json.loads((folder / "summary.json").read_text())
 
 
 def percents(errors: Iterable[float]) -> str:
@@ -34,11 +38,21 @@ def seconds_per_time(summary: dict) -> float:
     return summary["core_seconds"] / summary["time"]
 
 
-def report_training(out: Path, runs: list[Path]) -> None:
+@cache
+def full_cost(case: Path, out: Path, *keys: str) -> float:
+    """The full model's seconds for a unit of time, over one period from the start-up in `out`, with no snapshots."""
+    with tempfile.TemporaryDirectory(dir=out.parent) as name:
+        for stage in ("mesh", "startup"):
+            shutil.copytree(out / stage, Path(name) / stage)
+        overrides = [*keys, f"time.end={PERIOD}", "snapshots.every=0"]
+        return seconds_per_time(run("fom", case, Path(name), "fom", overrides).summary)
+
+
+def report_training(out: Path, cost_of_runs: float) -> None:
     """Beside the full runs up to the end of their snapshots, without their start-up."""
     basis, model = read_summary(out / "pod"), read_summary(out / "train" / "model")
     tuning = model["tuning"]
-    full = tuning["forecast"]["trained_until"] * sum(seconds_per_time(read_summary(each / "fom")) for each in runs)
+    full = tuning["forecast"]["trained_until"] * cost_of_runs
     print({key: tuning[key] for key in ("trial_map", "bases", "modes", "sample_nodes", "scheme", "dt", "reached")})
     print(f"  held out {tuning['error']:.1%}, split", {k: v and round(v, 3) for k, v in tuning["split"].items()})
     cost = basis["seconds"] + model["seconds"]
@@ -46,14 +60,42 @@ def report_training(out: Path, runs: list[Path]) -> None:
 
 
 def predict_in_time(case: Path, out: Path, keys: list[str], baselines: bool = False) -> dict:
-    full = run("run", case, out, "fom", [*keys, f"rom.baselines={str(baselines).lower()}"]).summary
-    report_training(out, [out])
+    stored = run("run", case, out, "fom", [*keys, f"rom.baselines={str(baselines).lower()}"]).summary
+    full = full_cost(case, out, *(key for key in keys if key.startswith("mesh=")))
+    report_training(out, full)
     ours = read_summary(out / "rom" / "ecsw")
     errors = (each["fluctuation"] for each in ours["prediction_errors"].values())
-    speed_up = seconds_per_time(full) / seconds_per_time(ours)
+    speed_up = full / seconds_per_time(ours)
     print(f"  prediction {percents(errors)}, stated {ours['expected_error']:.1%}, speed-up {speed_up:.0f}")
-    print((out / "comparison.csv").read_text() * baselines, end="")
+    if baselines:
+        with (out / "comparison.csv").open() as file:
+            for row in list(csv.DictReader(file))[2:]:
+                print(
+                    f"  {row['method']} {row['modes']}: {float(row['fluctuation_error']):.1%}, "
+                    f"at worst {float(row['worst_error']):.1%}, "
+                    f"speed-up {float(row['core_speed_up']) * full / seconds_per_time(stored):.1f}"
+                )
     return ours
+
+
+def demo(folder: Path) -> None:
+    """The demo's costs from the end of its start-up, as whole commands and from Python. It keeps nothing."""
+    with tempfile.TemporaryDirectory(dir=folder) as name:
+        out = Path(name)
+        start_up = run("fom", DEMO, out, "fom", ["time.end=0.02"]).seconds
+        shutil.rmtree(out / "fom")
+        full, training = run("fom", DEMO, out, "fom", []), run("train", DEMO, out, "train/model", [])
+        print(f"  start-up {start_up:.0f} s, POD and tuning {training.seconds:.0f} s")
+        print(f"  fom: {full.seconds:.0f} s, of which its steps take {full.summary['core_seconds']:.0f} s")
+        runs = [run(f"rom --name {number}", DEMO, out, f"rom/{number}", []) for number in range(5)]
+        model, seconds = romflow.load_model(out), []
+        for _ in runs:
+            start = time.perf_counter()
+            model.predict(end=full.summary["time"])
+            seconds.append(time.perf_counter() - start)
+        print(f"  medians of five: rom {median(each.seconds for each in runs):.1f} s, predict {median(seconds):.2f} s")
+        errors = (each["fluctuation"] for each in runs[0].summary["prediction_errors"].values())
+        print(f"  prediction {percents(errors)}, stated {runs[0].summary['expected_error']:.1%}")
 
 
 def fine(folder: Path) -> None:
@@ -77,14 +119,15 @@ def mach(folder: Path) -> None:
     """The waveforms are compared over the last two of three periods."""
     out, keys = folder / "mach", ["time.end=15.8", "parameters={mach = [0.55, 0.65], samples = 3}", "rom.accuracy=0.05"]
     run("train", FINE, out, "train/model", keys)
-    report_training(out, points := sorted((out / "points").iterdir()))
+    points, costs = sorted((out / "points").iterdir()), []
     for value in (0.57, 0.585, 0.625):
         own, name = [f"flow.mach={value}"], f"mach-{value}"
-        full = run("fom", FINE, folder / name, "fom", [keys[0], *own]).summary
+        run("fom", FINE, folder / name, "fom", [keys[0], *own])
+        costs.append(full_cost(FINE, folder / name, *own))
         ours = run(f"rom --name {name}", FINE, out, f"rom/{name}", [*keys, *own, "rom.end=19"]).summary
         true = Signals.of(read_history(folder / name / "fom"), OUTPUTS).between(5.3, 15.8)
         nearest = min(points, key=lambda point: abs(float(point.name.partition("=")[2]) - value))
-        speed_up = seconds_per_time(full) / seconds_per_time(ours)
+        speed_up = costs[-1] / seconds_per_time(ours)
         print(f"Mach {value}: stated {ours['expected_error']:.1%}, speed-up {speed_up:.0f}")
         for label, stored in (("model", out / "rom" / name), ("nearest run", nearest / "fom")):
             signals = Signals.of(read_history(stored), OUTPUTS)
@@ -93,6 +136,7 @@ def mach(folder: Path) -> None:
                 f"  {label}: waveform {percents(waveform_errors(signals, true, true.period))}, "
                 f"rms {percents(errors['rms'])}, frequency {percents(errors['frequency'])}"
             )
+    report_training(out, len(points) * sum(costs) / len(costs))
 
 
 def large(folder: Path) -> None:
@@ -102,7 +146,7 @@ def large(folder: Path) -> None:
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         raise SystemExit(__doc__)
-    parts = {part.__name__.replace("_", "-"): part for part in (fine, modes, maps, mach, large)}
+    parts = {part.__name__: part for part in (demo, fine, modes, maps, mach, large)}
     Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
     for name in sys.argv[2:] or parts:
         print(f"== {name}", flush=True)

@@ -42,7 +42,9 @@ def test_its_run_goes_on_and_its_basis_and_model_still_follow_it(stored):
     before = history(out / "fom")
     for method in ("lspg", "collocation", "gnat", "ecsw"):
         romflow("rom", case, "--out", out, "--method", method, "--name", f"new {method}")
-        np.testing.assert_allclose(history(out / "rom" / f"new {method}"), before, rtol=0.02, atol=0.01)
+        np.testing.assert_allclose(ours := history(out / "rom" / f"new {method}"), before, rtol=0.02, atol=0.01)
+        # The probe's fluctuation error is within the default of hyper.tolerance.
+        assert np.linalg.norm(ours[:, 1] - before[:, 1]) < 0.1 * np.linalg.norm(before[:, 1] - before[:, 1].mean())
     assert "resuming after step 8" in romflow("fom", case, "--out", out, set=["time.end=0.2"]).stdout
     np.testing.assert_array_equal(history(out / "fom")[:9], before)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from commands import CI_CASE, ROOT, history, romflow, summary, table
 from flows import SELF, rough_state
+from scipy.interpolate import RBFInterpolator
 
 import romflow as api
 from romflow.case.loading import load_case
@@ -19,7 +20,7 @@ from romflow.mesh.shapes import airfoil_mesh, bump_mesh
 from romflow.stages.flow_models import FlowFamily
 from romflow.stages.workspace import Workspace
 from romflow.store.meshes import load_submesh, save_submesh
-from romflow.store.models import OutputMesh
+from romflow.store.models import OutputMesh, open_model
 
 CASE = """
 mesh = "base.su2"
@@ -330,8 +331,12 @@ def test_the_shipped_case_predicts_inside_its_ranges_without_a_warning(tmp_path)
     ]
     result = romflow("run", ROOT / "configs" / "airfoil_shapes.toml", "--out", tmp_path, set=options)
     assert "outside" not in result.stderr
-    lifts = [forces(folder / "fom")[0] for folder in (tmp_path / "points").iterdir()]
-    assert abs(forces(tmp_path / "rom/ecsw") - forces(tmp_path / "fom"))[0] < 0.05 * np.ptp(lifts)
+    with open_model(tmp_path / "train" / "model" / "model.h5") as file:
+        samples, outputs = file.metadata().samples, file.steady().library.outputs[:, 0, :2]
+    true, point = forces(tmp_path / "fom"), samples.unit([summary(tmp_path / "rom/dwr")["parameters"]])
+    errors = np.abs(forces(tmp_path / "rom/dwr") - true)
+    assert errors[0] < 0.05 * np.ptp(outputs[:, 0])
+    assert (errors < np.abs(RBFInterpolator(samples.unit(), outputs, kernel="cubic")(point)[0] - true)).all()
 
 
 @pytest.mark.parametrize("ranks", [None, 3])
