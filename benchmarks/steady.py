@@ -3,7 +3,7 @@
     python benchmarks/steady.py FOLDER [CASE ...] [derivatives] [commands]
 
 Two of the cases need public meshes, in the folder that ROMFLOW_MESHES names. A second call finds the full runs in
-FOLDER, and only times the predictions again.
+FOLDER, and times them and the predictions again.
 """
 
 import os
@@ -69,11 +69,15 @@ def judge(name: str, folder: Path) -> None:
     with open_model(out / "train" / "model" / "model.h5") as file:
         samples, table = file.metadata().samples, file.steady().library.outputs[..., : len(FORCES)]
     points = random_points(samples)
-    full, walls = [], []
+    full, walls, costs = [], [], []
     for number, point in enumerate(points):
         at = {key(parameter): value for parameter, value in point.items()}
         full.append(romflow.load_case(path, settings | at, out=(there := out / "truth" / str(number))).fom())
         walls.append(np.genfromtxt(there / "fom" / "surface.csv", delimiter=",", skip_header=1)[:, 4])
+        with tempfile.TemporaryDirectory(dir=out) as fresh:
+            costs.append(
+                romflow.load_case(path, settings | at | {"solver.gradients": []}, out=fresh).fom()["core_seconds"]
+            )
     model, true, spans = case.model(), forces([each["outputs"] for each in full]), np.ptp(table[:, 0], axis=0)
     predictions = [model.predict(**point) for point in points]
     found = {"default": forces([each.outputs for each in predictions])}
@@ -105,7 +109,7 @@ def judge(name: str, folder: Path) -> None:
         misses.append(np.linalg.norm(a - b, axis=1))
         sizes.append(np.linalg.norm(b, axis=1))
     print(f"  mean error of the gradients, over their mean size: {(np.mean(misses, 0) / np.mean(sizes, 0)).round(3)}")
-    ours, theirs = np.array([each.seconds for each in predictions]), np.array([each["core_seconds"] for each in full])
+    ours, theirs = np.array([each.seconds for each in predictions]), np.array(costs)
     print(
         f"  {1e3 * ours.mean():.1f} ms against {theirs.mean():.2f} s: a speed-up of {theirs.mean() / ours.mean():.0f}, "
         f"at the median point {np.median(theirs / ours):.0f}, and at least {(theirs / ours).min():.0f}"
